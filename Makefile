@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow lint docs experiments benchmark
+.PHONY: demo test test-slow test-oldest test-newest lint docs experiments benchmark
 
 demo: .venv/.installed
 	$(BIN)/jaxepi run sisv-4.2 --out out/demo
@@ -11,6 +11,34 @@ test: .venv/.installed-dev
 
 test-slow: .venv/.installed-dev
 	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist worksteal -m slow
+
+# Between them these tests use every dependency, and all that reaches into JAX's workings.
+LIBRARY_TESTS := tests/io tests/expr tests/optim/test_descent.py tests/cli/test_commands.py \
+	tests/inference/test_timeline.py tests/solve/test_gradients.py tests/solve/test_time_jumps.py
+SLOW_LIBRARY_TESTS := tests/inference/test_posterior.py tests/backend/test_compiler_options.py \
+	tests/backend/test_placement.py
+
+# Each dependency at exactly the lowest version that pyproject.toml allows. What those versions
+# deprecate in each other is no fault of jaxepi's.
+test-oldest: .venv/.installed-dev
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python build/oldest
+	grep -oE '"[a-z0-9-]+>=[0-9.]+"' pyproject.toml | tr -d '"' | tr '>' = > build/oldest/lowest.txt
+	$(call test-libraries,build/oldest,--constraints build/oldest/lowest.txt,-W ignore::DeprecationWarning)
+
+# The newest JAX needs a newer Python than jaxepi does. uv downloads one if it finds none.
+NEWEST_PYTHON ?= >=3.13
+test-newest: .venv/.installed-dev
+	PATH="$$(printf '%s:' $$(pyenv root 2>/dev/null)/versions/*/bin)$$PATH" \
+		$(BIN)/uv venv --quiet --clear --python '$(NEWEST_PYTHON)' build/newest
+	$(call test-libraries,build/newest,--upgrade,)
+
+# Arguments: the environment, options for the installer, options for pytest.
+define test-libraries
+	$(BIN)/uv pip install --quiet --python $1 $2 --editable '.[bayes,parquet]' hypothesis pytest pytest-xdist
+	$1/bin/python -c 'import jax, platform; print("Python", platform.python_version(), "JAX", jax.__version__)'
+	$1/bin/pytest -q -n auto --maxprocesses 8 --dist worksteal $3 -m "not slow" $(LIBRARY_TESTS)
+	$1/bin/pytest -q -n auto --maxprocesses 2 --dist loadfile $3 $(SLOW_LIBRARY_TESTS)
+endef
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .
@@ -26,9 +54,16 @@ experiments: .venv/.installed
 	for paper in siqs siqrs vaccination hidden spatial; do \
 		$(BIN)/python -m experiments.papers.$$paper $(FLAGS) || exit 1; \
 	done
+	$(BIN)/python -m experiments.ordinary_models --quick --fresh
 
-benchmark: .venv/.installed-benchmark
-	for part in "" _sweep _policy _space _filter; do \
+# These peers pin other versions of JAX and NumPy. The benchmark names any that did not install.
+PEERS := epydemix gemlib gillespy2 memilio-simulation summerepi2
+build/peers/%: | $(BIN)/python
+	$(BIN)/python -m venv $@
+	$@/bin/python -m pip install --quiet --prefer-binary '$(subst epydemix,epydemix[numba],$*)' || rm -r $@
+
+benchmark: .venv/.installed-benchmark $(addprefix build/peers/,$(PEERS))
+	for part in "" _time _sweep _policy _space _groups _counts _filter; do \
 		$(BIN)/python -m experiments.benchmark$$part $(FLAGS) || exit 1; \
 	done
 	JAX_NUM_CPU_DEVICES=$$(getconf _NPROCESSORS_ONLN) $(BIN)/python -m experiments.benchmark_filter \

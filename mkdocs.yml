@@ -31,10 +31,16 @@ nav:
   - index.md
   - Tutorials:
       - tutorials/first-model.md
+      - tutorials/what-if.md
       - tutorials/policy.md
+      - tutorials/who-first.md
       - tutorials/fit.md
   - Guides:
       - simulation.md
+      - time.md
+      - groups.md
+      - noise.md
+      - counts.md
       - threshold.md
       - long-run.md
       - policy.md

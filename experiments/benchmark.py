@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from experiments.speed import accuracy, peers, processes
+from experiments.speed.rows import Row, costs, faster, write_rows
 from experiments.speed.workload import (
     CORES,
     PATHS,
@@ -27,20 +28,7 @@ from experiments.speed.workload import (
     staged,
     switching,
 )
-from jaxepi.io.files import write_text
 from jaxepi.plot.style import panels, plain_log_ticks, save_figure, styled
-
-Row = tuple[str, str, str, str]
-
-
-def faster(measure: str, own: float, peer: float, target: float | None, unit: str) -> Row:
-    goal = "" if target is None else f"{target:g}×" + " (missed)" * (peer / own < target)
-    return measure, f"{own:.3g} against {peer:.4g} {unit}", f"{peer / own:.3g}× as fast", goal
-
-
-def costs(measure: str, own: float, base: float, target: float | None, unit: str) -> Row:
-    goal = "" if target is None else f"at most {target:g}×" + " (missed)" * (own / base > target)
-    return measure, f"{own:.3g} against {base:.3g} {unit}", f"{own / base:.3g}×", goal
 
 
 def steps_against_peers() -> Iterator[Row]:
@@ -156,22 +144,14 @@ def main() -> None:
     quick, folder = parser.parse_args().quick, Path("out", "benchmark")
     jax.config.update("jax_enable_x64", True)
     device = jax.devices()[0]
-    lines = [
-        f"{device.device_kind} ({platform.machine()}, {CORES} cores), JAX {jax.__version__}\n",
-        "| measure | figures | result | target |",
-        "|---|---|---|---|",
-    ]
-    print(*lines, sep="\n")
-    for part in (
+    print(f"{device.device_kind} ({platform.machine()}, {CORES} cores), JAX {jax.__version__}\n")
+    write_rows(
+        folder,
         steps_against_peers(),
         sizes(),
         time_to_accuracy(2048 if quick else 32768, folder / "work-precision.png"),
         whole_processes(10**6 if quick else 10**7),
-    ):
-        for row in part:
-            lines.append(f"| {' | '.join(row)} |")
-            print(lines[-1], flush=True)
-    write_text(folder / "table.md", "\n".join(lines) + "\n")
+    )
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """The exception and the warning that jaxepi raises, and the spelling hints in their messages."""
 
 import difflib
+import inspect
 from collections.abc import Iterable
 
 
@@ -10,6 +11,14 @@ class InputError(ValueError):
 
 class AccuracyWarning(UserWarning):
     """A result was computed, but may be less accurate than its stated error suggests."""
+
+
+def users_level() -> int:
+    """The `stacklevel` of the nearest caller outside jaxepi, and the wrappers of Equinox."""
+    frame, level = inspect.currentframe(), 0
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("jaxepi", "equinox"):
+        frame, level = frame.f_back, level + 1
+    return level
 
 
 def suggest(name: str, known: Iterable[str]) -> str:

@@ -1,27 +1,8 @@
-import gc
 import json
-import os
 
-import jax
 import pytest
-from hypothesis import settings
 
-from jaxepi.cli.common import xla_flags
 from jaxepi.cli.main import main
-
-os.environ["XLA_FLAGS"] = xla_flags()
-gc.set_threshold(100_000)
-jax.config.update("jax_enable_x64", True)
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
-settings.load_profile("seeded")
-
-
-def pytest_configure(config):
-    # Workers and later runs share compiled programs; the user's own cache is left alone.
-    jax.config.update("jax_compilation_cache_dir", str(config.rootpath / ".jax_cache"))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    # A worker may read an entry that another is still writing, and then compiles for itself.
-    config.addinivalue_line("filterwarnings", "ignore:Error reading persistent compilation cache")
 
 
 @pytest.fixture

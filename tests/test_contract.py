@@ -20,6 +20,7 @@ def test_an_example_goes_through_every_command(name, command):
     whole = check_run(command, name, scenario.model)
     check_sweep_and_critical(command, name, scenario.model, whole)
     check_optimize(command, name, scenario)
+    check_compare(command, name, scenario.model, whole)
     check_filter(command, name, scenario.model)
     check_fit(command, name, scenario)
 
@@ -70,6 +71,16 @@ def check_optimize(command, name, scenario):
     assert best["cost"] <= best["baseline"] + 3 * np.hypot(best["stderr"], best["baseline_stderr"])
     for control, (low, high) in scenario.policy["controls"].items():
         assert low <= np.min(best["controls"][control]) <= np.max(best["controls"][control]) <= high
+
+
+def check_compare(command, name, model, whole):
+    if not model.declaration.timeline.alternatives:
+        assert "[alternatives]" in command("compare", name, status=2)
+        return
+    compared = command("compare", name, *SMALL)
+    assert all(Path(file).stat().st_size for file in compared["files"])
+    for output, own in compared["alternatives"]["baseline"].items():
+        assert own["mean"] == pytest.approx(whole["outputs"][output]["mean"])
 
 
 def check_filter(command, name, model):

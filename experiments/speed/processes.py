@@ -1,5 +1,7 @@
-"""Measures of whole processes: start-up, compile time and peak memory."""
+"""Measures of whole processes: start-up, compile time, peak memory, and peers that live apart."""
 
+import argparse
+import json
 import os
 import subprocess
 import sys
@@ -48,3 +50,35 @@ def repeated_demo(cache: Path) -> tuple[float, float, float]:
         min(again),
         min(run("-c", "import jax, diffrax", cache=cache)[0] for _ in range(3)),
     )
+
+
+def read_options(description: str | None, *, quick: str, peers: str) -> argparse.Namespace:
+    """The flags of a benchmark whose `peers` have environments of their own."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--quick", action="store_true", help=quick)
+    parser.add_argument(
+        "--peers",
+        type=Path,
+        default=Path("build", "peers"),
+        help=f"the folder with the environments {peers}",
+    )
+    return parser.parse_args()
+
+
+def python_of(folder: Path, package: str) -> Path | None:
+    """That of the package's own environment in `folder`, if there is one."""
+    python = (folder / package / "bin" / "python").absolute()
+    return python if python.exists() else None
+
+
+def ask_script(python: Path, script: str, question: dict, *arguments: str) -> list:
+    """The JSON on the last line that a script of this folder prints, given `question` to read."""
+    answer = subprocess.run(
+        [python, "-I", Path(__file__).with_name(script), *arguments],
+        input=json.dumps(question),
+        env=os.environ | {"PATH": f"{python.parent}{os.pathsep}{os.environ['PATH']}"},
+        stdout=subprocess.PIPE,
+        text=True,
+        check=True,
+    )
+    return json.loads(answer.stdout.splitlines()[-1])

@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
+import numpy as np
 
 import jaxepi
 
@@ -52,6 +53,14 @@ def ours(model: jaxepi.Model, steps: int = STEPS, paths: int = PATHS, **options:
     key = jax.random.key(0)
     run = jaxepi.simulate(model, [0, UNTIL], key=key, paths=paths, dt=UNTIL / steps, **options)
     return run[model.infected[0]]
+
+
+def check_means(own: np.ndarray, peer: np.ndarray, slack: float = 0.0) -> None:
+    """Two sets of paths must solve the same equation, to `slack` of the highest mean."""
+    spread = np.sqrt(sum(paths.var(axis=0) / len(paths) for paths in (own, peer)))
+    allowed = 5 * spread + slack * own.mean(axis=0).max(axis=0)
+    if not (np.abs(own.mean(axis=0) - peer.mean(axis=0)) <= allowed).all():
+        raise RuntimeError("The means of jaxepi and of its peer disagree.")
 
 
 def once(work: Callable[[], Any]) -> float:

@@ -4,82 +4,78 @@ import argparse
 import dataclasses
 import gc
 import os
-from typing import TYPE_CHECKING, Any
+import re
+from typing import TYPE_CHECKING
 
-from jaxepi.errors import InputError
+from jaxepi.cli import cache
 
 if TYPE_CHECKING:
     from jaxtyping import Array
 
     from jaxepi.io.scenario import Scenario
 
+# What a command returns: its JSON object, and its text.
+Report = tuple[dict[str, object], str]
+
 _XLA_FLAGS = {
     "xla_cpu_prefer_vector_width": 512,
     # Unrolling the short loops over a block of paths doubles the time to compile them.
     "xla_backend_extra_options": "xla_cpu_disable_loop_unrolling",
 }
+# XLA aborts on a flag that it does not know, and cannot be asked first. So a later JAX gets none.
+_NEWEST_WITH_FLAGS = (0, 12, 1)
 
 
 def add_scenario(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("scenario", metavar="SCENARIO", help="a TOML file or an example's name")
 
 
+def time_or_date(text: str) -> float | str:
+    """The type of a flag that takes a time. A date stays text until there is a calendar."""
+    try:
+        return float(text)
+    except ValueError:
+        if re.fullmatch(r"[0-9]{4}-[0-9]{2}-[0-9]{2}", text):
+            return text
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is neither a number nor a date such as 2020-03-23"
+        ) from None
+
+
 def xla_flags() -> str:
     """The user's own flags, and those of `_XLA_FLAGS` that they leave open."""
+    import jax
+
     given = os.environ.get("XLA_FLAGS", "")
+    if jax.__version_info__ > _NEWEST_WITH_FLAGS:
+        return given
     added = [f"--{name}={value}" for name, value in _XLA_FLAGS.items() if name not in given]
     return " ".join([given, *added]).strip()
 
 
 def start_jax() -> None:
     """Float64, XLA's flags, and a compilation cache in the user's cache directory."""
-    os.environ["XLA_FLAGS"] = xla_flags()
     gc.set_threshold(100_000)  # Importing and tracing make many objects, and few are garbage.
+    os.environ["XLA_FLAGS"] = xla_flags()
     import jax
-    import platformdirs
 
     jax.config.update("jax_enable_x64", True)
-    if jax.config.values["jax_compilation_cache_dir"] is None:
-        folder = platformdirs.user_cache_path("jaxepi") / "compiled"
-        try:
-            folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-        except OSError:
-            return
-        if os.access(folder, os.W_OK):
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-
-
-def _setting(text: str) -> tuple[str, Any]:
-    name, equals, value = (part.strip() for part in text.partition("="))
-    if not (name and equals and value):
-        raise InputError(f"--set {text}: write it as name=value, such as --set beta=2.")
-    listed = value.removeprefix("[").removesuffix("]") if value.startswith("[") else value
-    return name, listed.split(",") if "," in listed and "(" not in listed else listed
+    cache.start()
 
 
 def load_scenario(args: argparse.Namespace) -> "Scenario":
     """The scenario that the arguments name, with `--set` applied."""
     start_jax()
+    from jaxepi.cli.settings import with_settings
     from jaxepi.io.scenario import load
-    from jaxepi.model.tables import located
 
     scenario = load(args.scenario)
     if not args.set:
         return scenario
-    values = dict(map(_setting, args.set))
-    with located("--set"):
-        return dataclasses.replace(scenario, model=scenario.model.replace(**values))
-
-
-def seed_of(args: argparse.Namespace, scenario: "Scenario") -> int:
-    seed = scenario.run.get("seed", 0) if args.seed is None else args.seed
-    if not 0 <= seed < 2**63:
-        raise InputError(f"the seed must be from 0 to 2**63 - 1, not {seed}.")
-    return seed
+    return dataclasses.replace(scenario, model=with_settings(scenario.model, args.set))
 
 
 def key_of(args: argparse.Namespace, scenario: "Scenario") -> "Array":
     import jax
 
-    return jax.random.key(seed_of(args, scenario))
+    return jax.random.key(scenario.seed(args.seed))

@@ -10,19 +10,21 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
+from jaxepi.cli import cache
 from jaxepi.cli.display import progress_bar
 from jaxepi.errors import AccuracyWarning, InputError, suggest
+from jaxepi.io.text import printable
 from jaxepi.version import __version__
 
-# Each is a module of this package with `add_arguments(parser)`, and `execute(args)`, which
+# Each is a module of `commands` with `add_arguments(parser)`, and `execute(args)`, which
 # returns the JSON object and the text. None of them imports JAX until it is executed.
 COMMANDS = {
     "examples": "list the bundled scenarios, or print one to start from",
     "run": "the main job: threshold, ensemble, figure and table",
     "threshold": "say whether the disease dies out: λ, R0 and their gradient",
     "simulate": "simulate an ensemble of paths",
+    "compare": "what if: the scenario beside its alternatives, on the same random numbers",
     "sweep": "λ or a long-run mean over a grid of one or two parameters",
     "critical": "the value of a parameter at which λ = 0",
     "optimize": "the cheapest policy",
@@ -30,6 +32,7 @@ COMMANDS = {
     "data": "show how a file of case counts is read",
     "fit": "fit a model to case counts",
 }
+_FILE_FLAGS = ("file", "out", "figure")
 _EPILOG = """\
 SCENARIO is a TOML file or the name of a bundled example. To start:
   jaxepi run sisv-4.2
@@ -44,7 +47,8 @@ def _add_common(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="NAME=VALUE",
-        help="replace a parameter: beta=2, or beta=1,4 by regime; may be repeated",
+        help="replace a parameter: beta=2, beta=1,4 by regime or group, or beta[north]=2 in one "
+        "group; may be repeated",
     )
     group.add_argument("--seed", type=int, help="the random seed (default: [run] seed, or 0)")
     group.add_argument("--json", action="store_true", help="print one JSON object")
@@ -63,16 +67,16 @@ def build_parser(only: str | None = None) -> argparse.ArgumentParser:
     for name, summary in COMMANDS.items():
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         if only in (None, name):
-            module = importlib.import_module(f"jaxepi.cli.{name}")
+            module = importlib.import_module(f"jaxepi.cli.commands.{name}")
             module.add_arguments(command)
             command.set_defaults(execute=module.execute)
             _add_common(command)
     return parser
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     """Strict JSON: arrays become lists, and a number that is not finite becomes null."""
-    value = value.tolist() if hasattr(value, "tolist") else value
+    value = getattr(value, "tolist", lambda: value)()
     if isinstance(value, dict):
         return {str(key): _plain(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):
@@ -81,15 +85,37 @@ def _plain(value: Any) -> Any:
 
 
 def _execute(args: argparse.Namespace) -> str:
-    with warnings.catch_warnings(record=True) as caught, progress_bar():
+    messages: list[str] = []
+
+    def collect(message: Warning | str, *_: object, **__: object) -> None:
+        if not cache.repair(str(message)) and str(message) not in messages:
+            messages.append(str(message))
+
+    with warnings.catch_warnings(), progress_bar():
         warnings.simplefilter("always", AccuracyWarning)
-        result, text = args.execute(args)
-    messages = list(dict.fromkeys(str(warning.message) for warning in caught))
+        warnings.filterwarnings("always", cache.FAULT)
+        warnings.showwarning = collect
+        try:
+            result, text = args.execute(args)
+        finally:
+            if "jax" in sys.modules:
+                cache.trim()
     for message in messages:
-        print(f"jaxepi: warning: {message}", file=sys.stderr)
+        print(f"jaxepi: warning: {printable(message)}", file=sys.stderr)
     if args.json:
         return json.dumps(_plain({"warnings": messages} | result), allow_nan=False)
-    return text
+    return printable(text)
+
+
+def _print(text: str) -> None:
+    try:
+        print(text, flush=True)
+    except OSError as error:
+        # Python would try the rest again on its way out, and complain.
+        with contextlib.suppress(OSError):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if not isinstance(error, BrokenPipeError):  # A reader such as `head` may stop early.
+            raise InputError(f"the output cannot be written ({error.strerror}).") from None
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -103,17 +129,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         if argv[0] not in COMMANDS and not argv[0].startswith("-"):
             raise InputError(f"there is no command '{argv[0]}'. {suggest(argv[0], COMMANDS)}")
         args = build_parser(argv[0]).parse_args(argv)
-        print(_execute(args), flush=True)
+        _print(_execute(args))
     except InputError as error:
         source = str(getattr(args, "scenario", ""))
-        files = [source, *(str(getattr(args, name, None) or "\0") for name in ("file", "out"))]
-        named = any(str(error).startswith(file) for file in files)
-        print(f"jaxepi: error: {'' if named else source + ': '}{error}", file=sys.stderr)
+        files = [source, *(str(getattr(args, name, None) or "\0") for name in _FILE_FLAGS)]
+        named = str(error).startswith((*files, "the output"))
+        print(printable(f"jaxepi: error: {'' if named else source + ': '}{error}"), file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         print("jaxepi: interrupted", file=sys.stderr)
         return 130
-    except BrokenPipeError:
-        with contextlib.suppress(OSError):
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     return 0

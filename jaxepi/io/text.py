@@ -17,14 +17,22 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
 )
 _SIGNATURES = {
-    b"%PDF": "a PDF document",
-    b"PK\x03\x04": "a zip archive or an office document",
-    b"\x1f\x8b": "a gzip archive",
-    b"\xd0\xcf\x11\xe0": "an old-style or password-protected Excel or Word document",
-    b"\x89PNG": "an image",
-    b"\xff\xd8\xff": "an image",
-    b"\x89HDF": "an HDF5 or NetCDF file",
+    rb"%PDF": "a PDF document",
+    rb"PK\x03\x04|PK\x05\x06": "a zip archive or an office document",
+    rb"\x1f\x8b": "a gzip archive",
+    rb"7z\xbc\xaf|Rar!\x1a|\x28\xb5\x2f\xfd": "a 7z, RAR or Zstandard archive",
+    rb"(?s).{257}ustar[\0 ]": "a tar archive",
+    rb"\xd0\xcf\x11\xe0": "an Excel 97 (.xls) or password-protected Office document",
+    rb"\x89PNG|\xff\xd8\xff": "an image",
+    rb"\x89HDF|CDF[\x01\x02\x05]": "an HDF5 or NetCDF file",
+    rb"ARROW1|FEA1": "an Arrow or Feather file",
+    rb"(RD[AX]\d\n)?X\n\0": "an R data file",
+    rb"<stata_dta>": "a Stata file",
+    rb"\$FL[23]": "an SPSS file",
+    rb"SQLite format 3": "an SQLite database",
 }
+# Codes that a terminal obeys, apart from tab and newline, and those that reverse the text.
+_UNPRINTABLE = re.compile("[\0-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1e]")
 
 # Latin code pages, commonest first, each with the letters of the languages written in it.
@@ -76,11 +84,19 @@ def read_bytes(path: str | os.PathLike[str], *, limit: int) -> bytes:
     return data
 
 
-def decode(data: bytes, *, name: str, encoding: str | None = None) -> Decoded:
-    """Decode the contents of the file `name`. A byte-order mark outranks `encoding`."""
+def printable(text: str) -> str:
+    """Text with its control codes spelled out, as `\\x1b`, so that no terminal obeys them."""
+    return _UNPRINTABLE.sub(lambda code: code[0].encode("unicode_escape").decode(), text)
+
+
+def decode(data: bytes, *, name: str, encoding: str | None = None, form: str = "text") -> Decoded:
+    """Decode the contents of the file `name`. A byte-order mark outranks `encoding`.
+
+    A file in a known binary format is refused, with the advice to save it as `form`.
+    """
     for signature, kind in _SIGNATURES.items():
-        if data.startswith(signature):
-            raise InputError(f"{name}: this is {kind}, not text. Unpack it or save it as text.")
+        if re.match(signature, data):
+            raise InputError(f"{name}: this is {kind}, not text. Unpack it or save it as {form}.")
     marked = next((codec for mark, codec in _MARKS if data.startswith(mark)), None)
     codec = marked or encoding or _wide_encoding(data)
     inferred = codec is None and not _decodes(data, "utf-8")
@@ -160,8 +176,8 @@ def _code_page(data: bytes) -> str | None:
     A table is mostly digits, which say nothing about its language and mislead a statistical
     detector. Accented Latin words are therefore recognised by their letters.
     """
-    found = re.findall(rb"[A-Za-z\x80-\xff]+", data[:2_000_000])
-    words = [word for word in dict.fromkeys(found) if not word.isascii()][:2000]
+    pieces = re.findall(rb"[A-Za-z\x80-\xff]+", data[:2_000_000])
+    words = [word for word in dict.fromkeys(pieces) if not word.isascii()][:2000]
     sample = b" ".join(words)
     latin = [page for page in _LATIN if _decodes(data, page[0])]
     fallback = min(latin, key=lambda page: _oddities(sample.decode(page[0]), page[1]))[0]
@@ -171,8 +187,8 @@ def _code_page(data: bytes) -> str | None:
 
     from charset_normalizer import from_bytes
 
-    found = re.findall(rb"[^,;\t\r\n\"]+", data[:2_000_000])
-    cells = [cell for cell in dict.fromkeys(found) if not cell.isascii()][:2000]
+    pieces = re.findall(rb"[^,;\t\r\n\"]+", data[:2_000_000])
+    cells = [cell for cell in dict.fromkeys(pieces) if not cell.isascii()][:2000]
     pages = [page for page in _OTHER_SCRIPTS.split() if _decodes(data, page)]
     best = from_bytes(b" ".join(cells), cp_isolation=pages).best() if pages else None
     return best.encoding if best else fallback
@@ -186,7 +202,7 @@ def _oddities(text: str, letters: str) -> int:
             continue
         if character in letters or character.lower() in letters:
             count += character.isupper() and before.islower()
-        elif character in "–—“”‘«»°±µ²³€£©®§·×…ºª":
+        elif character in "–—“”‘«»°±µ²³€£©®·×…ºª":
             count += before.isalpha() and after.isalpha()
         else:
             count += 1

@@ -1,31 +1,36 @@
 """`Model`: a declaration together with the values of its parameters."""
 
 import copy
+import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
 from jaxtyping import Array, Float
 
+from jaxepi.backend.tracers import is_concrete
+from jaxepi.backend.types import DType, Namespace, Numeric
 from jaxepi.errors import InputError, suggest
+from jaxepi.expr.graph import ZERO, Expr
+from jaxepi.expr.parser import normalise
 from jaxepi.model import printing
-from jaxepi.model.declaration import Declaration, Flow
-from jaxepi.model.expression import ZERO, Expr
-from jaxepi.model.parser import normalise
-from jaxepi.model.reading import read, read_parameter
-from jaxepi.model.regimes import closed_classes, limit_matrix
+from jaxepi.model.declaration import Declaration
+from jaxepi.model.flow import Flow, names_flow
+from jaxepi.model.parts.calendar import Calendar
+from jaxepi.model.read_entry import Quantity, as_entry, as_expression, located
+from jaxepi.model.reading.group_checks import check_groups
+from jaxepi.model.reading.hidden_checks import check_replaced
+from jaxepi.model.reading.noise_checks import check_noise
+from jaxepi.model.reading.read_model import read
+from jaxepi.model.reading.read_values import read_table_values, read_value
+from jaxepi.model.reading.reciprocity import warn_of_transposed_contacts
+from jaxepi.model.reading.time_checks import check_timeline
+from jaxepi.model.reading.validation import check_diagonal, check_values
 from jaxepi.model.scope import Scope
-from jaxepi.model.tables import as_entry, as_expression, located
-from jaxepi.model.validation import check_diagonal, check_values
-
-
-def is_concrete(tree: Any) -> bool:
-    """Whether the values in `tree` are known now, and so can be checked."""
-    return not any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+from jaxepi.numerics.markov_limit import closed_classes, limit_matrix
 
 
 class Model(eqx.Module):
@@ -40,12 +45,43 @@ class Model(eqx.Module):
         flows: People per unit of time, keyed "S -> I", "-> S" (births) or "I ->" (deaths).
         parameters: A number, a list with one for each regime, or a formula.
         infected: The compartments that carry infection forward.
-        noise: σ in dX = ... + σ X dW (Itô), by compartment.
+        noise: By compartment, σ in dX = ... + σ X dW (Itô), or `sigma` and a `source` that several
+            follow. By parameter, the level of `white` or `gamma` noise, or a `walk` and `pull`.
         switching: `rates`, from row to column, and optionally the regime to `start` in.
         hidden: The `signal` through which the regime is observed.
         space: The grid, diffusion and noise modes of a spatial model.
         model: A name from the catalogue, which supplies `flows` and `infected`.
         incidence: The incidence of that model: a name from the catalogue, or an expression.
+        calendar: The date at t = 0 as `start`, and the `unit` of time. A date may then stand for
+            any time.
+        tables: Names that vary with time, each from `times` and `values`, or from a `file`.
+        interventions: Parameters that are `set` or `scale`d, in a window `from` one time `to`
+            another, or from `start_when` until `stop_when` a condition holds.
+        events: People who `move` in an instant, or factors that `scale` compartments, `at`
+            given times or at a `rate`.
+        outputs: What a run reports besides its compartments: a series, or an `incidence`, `total`,
+            `peak`, `peak_time` or `final` value.
+        alternatives: Other versions of the model for `compare`, `without` an intervention or with
+            parameters `set` otherwise.
+        groups: By axis, the labels of its groups. The model then holds for each, and a parameter
+            may be `{"by": "age", "values": [...]}`, or a matrix `by` one axis twice.
+        moves: By axis, the `rates` at which people change their group, from row to column.
+        counts: Whole people who move by chance. Its `method` is "binomial" or "exact".
+
+    Example:
+        >>> sir = jaxepi.Model(
+        ...     initial={"S": 990, "I": 10, "R": 0},
+        ...     flows={"S -> I": "beta * S * I / 1000", "I -> R": "gamma * I"},
+        ...     parameters={"beta": 0.3, "gamma": 0.1},
+        ...     infected=["I"],
+        ... )
+        >>> print(sir)
+        dS = (-(beta * S * I / 1000)) dt
+        dI = (beta * S * I / 1000 - gamma * I) dt
+        dR = (gamma * I) dt
+        infected: I
+        initial: S = 990, I = 10, R = 0
+        parameters: beta = 0.3, gamma = 0.1
     """
 
     declaration: Declaration = eqx.field(static=True)
@@ -54,16 +90,25 @@ class Model(eqx.Module):
     def __init__(
         self,
         *,
-        initial: Mapping[str, Any],
-        flows: Mapping[str, Any] | None = None,
-        parameters: Mapping[str, Any] | None = None,
-        infected: Sequence[str] | None = None,
-        noise: Mapping[str, Any] | None = None,
-        switching: Mapping[str, Any] | None = None,
-        hidden: Mapping[str, Any] | None = None,
-        space: Mapping[str, Any] | None = None,
+        initial: Mapping[str, Quantity],
+        flows: Mapping[str, Quantity] | None = None,
+        parameters: Mapping[str, Quantity] | None = None,
+        infected: str | Sequence[str] | None = None,
+        noise: Mapping[str, Quantity | Mapping[str, Quantity]] | None = None,
+        switching: Mapping[str, Quantity] | None = None,
+        hidden: Mapping[str, Quantity] | None = None,
+        space: Mapping[str, Quantity | Mapping[str, Quantity]] | None = None,
         model: str | None = None,
         incidence: str | None = None,
+        calendar: Mapping[str, object] | None = None,
+        tables: Mapping[str, Mapping[str, object]] | None = None,
+        interventions: Mapping[str, Mapping[str, object]] | None = None,
+        events: Sequence[Mapping[str, object]] | None = None,
+        outputs: Mapping[str, Quantity | Mapping[str, Quantity]] | None = None,
+        alternatives: Mapping[str, Mapping[str, object]] | None = None,
+        groups: Mapping[str, object] | None = None,
+        moves: Mapping[str, object] | None = None,
+        counts: Mapping[str, str] | str | None = None,
     ) -> None:
         self.declaration, self.parameters, diagonal = read(
             {
@@ -77,12 +122,25 @@ class Model(eqx.Module):
                 "space": space,
                 "model": model,
                 "incidence": incidence,
+                "calendar": calendar,
+                "tables": tables,
+                "interventions": interventions,
+                "events": events,
+                "outputs": outputs,
+                "alternatives": alternatives,
+                "groups": groups,
+                "moves": moves,
+                "counts": counts,
             }
         )
+        check_timeline(self.declaration, self.parameters)
         self.declaration.check(self.parameters)
+        check_groups(self.declaration, self.parameters)
+        check_noise(self.declaration, self.parameters)
         if is_concrete(self.parameters):
             check_values(self.declaration, self.parameters)
             check_diagonal(self.declaration, self.parameters, diagonal)
+            warn_of_transposed_contacts(self.declaration, self.parameters, self.parameters)
 
     @property
     def compartments(self) -> tuple[str, ...]:
@@ -108,17 +166,39 @@ class Model(eqx.Module):
         return self.declaration.space.cells if self.declaration.space else ()
 
     @property
-    def dtype(self) -> Any:
+    def groups(self) -> dict[str, tuple[str, ...]]:
+        """By axis, the labels of its groups; empty without `[groups]`."""
+        return {axis.name: axis.labels for axis in self.declaration.axes if axis.labels}
+
+    @property
+    def dtype(self) -> np.dtype:
         """The precision that the model is computed in: that of its parameters."""
         return jnp.result_type(float, *self.parameters.values())
 
-    def replace(self, /, **values: Any) -> "Model":
+    @property
+    def calendar(self) -> Calendar | None:
+        """What turns dates into the model's times and back; None without `[calendar]`."""
+        return self.declaration.timeline.calendar
+
+    def replace(self, /, **values: Quantity) -> "Model":
         """The same model with other parameter values, which may be traced.
 
-        A single number holds in every regime. Write `lambda_` for a parameter called `lambda`.
+        Args:
+            **values: By name, what `parameters` accepts. A single number holds in every regime.
+                A parameter that is by group stays so: give a list, an array or a table by label.
+                Write `lambda_` for a parameter called `lambda`.
+
+        Returns:
+            A new model. It shares this one's compiled code while formulas and shapes are the same.
+
+        Example:
+            >>> model = jaxepi.Model(initial={"I": 1}, flows={"I ->": "g * I"}, parameters={"g": 1})
+            >>> float(model.replace(g=0.5).parameters["g"])
+            0.5
         """
         known = [*self.parameters, *dict(self.declaration.definitions)]
-        parameters, formulas = dict(self.parameters), {}
+        parameters, formulas, timeline = dict(self.parameters), {}, self.declaration.timeline
+        groups, by = self.declaration.groups, {}
         for key, value in values.items():
             name = normalise(key)
             name = name if name in known else name.removesuffix("_")
@@ -130,7 +210,11 @@ class Model(eqx.Module):
             if name not in known:
                 raise InputError(f"there is no parameter '{key}'. {suggest(name, known)}")
             with located(f"parameter {name}"):
-                entry = read_parameter(value, self.regimes, self.grid)
+                if table := timeline.table(name):
+                    entry = read_table_values(value, table, groups)
+                else:
+                    value, own = timeline.plain(value), groups and groups.by_name.get(name)
+                    entry, by[name] = read_value(value, self.regimes, self.grid, groups, own)
             if isinstance(entry, Expr):
                 formulas[name] = entry
                 parameters.pop(name, None)
@@ -138,13 +222,20 @@ class Model(eqx.Module):
                 formulas[name] = None
                 parameters[name] = entry.astype(self.dtype) if entry.dtype != self.dtype else entry
         declaration = self.declaration.with_definitions(formulas)
+        if groups and groups.with_by(by) != groups:
+            declaration = dataclasses.replace(declaration, groups=groups.with_by(by))
         if declaration is not self.declaration:
             declaration.check(parameters)
+            check_timeline(declaration, parameters)
+            check_groups(declaration, parameters)
+            check_noise(declaration, parameters)
         model = self.rebuilt(declaration, parameters)
         if declaration.hidden:
-            declaration.hidden.check_replaced(list(formulas), model.scope())
+            check_replaced(declaration.hidden, list(formulas), model.scope())
         if is_concrete(parameters):
             check_values(declaration, parameters)
+            if matrices := [name for name, own in by.items() if own and len(own) > len({*own})]:
+                warn_of_transposed_contacts(declaration, parameters, matrices)
         return model
 
     def rebuilt(self, declaration: Declaration, parameters: Mapping[str, Array]) -> "Model":
@@ -154,38 +245,55 @@ class Model(eqx.Module):
         object.__setattr__(model, "parameters", dict(parameters))
         return model
 
-    def astype(self, dtype: Any) -> "Model":
+    def astype(self, dtype: DType) -> "Model":
         """The same model in another precision."""
         return jax.tree.map(lambda value: value.astype(dtype), self)
 
-    def expression(self, value: Any) -> Expr:
+    def expression(self, value: object) -> Expr:
         """Read and check an expression of this model, or the name of one of its flows."""
-        if isinstance(value, str) and ("->" in value or "→" in value):
+        if names_flow(value):
             return self.flows[self.declaration.flow_index(value)].rate
-        expr = as_expression(value, self.regimes)
+        expr = as_expression(self.declaration.timeline.plain(value), self.regimes)
         self.declaration.check_names(expr, self.parameters)
         return self.declaration.expand(expr)
 
-    def scope(self, regime: Any = None, xp: Any = jnp) -> Scope:
+    def scope(self, regime: Numeric | None = None, xp: Namespace = jnp) -> Scope:
         """Evaluates expressions in `regime`; by default in all of them, along the last axis."""
         regime = np.arange(self.regimes) if regime is None else regime
         return Scope(self.declaration, self.parameters, regime, self.dtype, xp)
 
-    def initial_state(self, regime: int = 0) -> Float[Array, "compartments *grid"]:
-        scope = self.scope(regime)
-        shape = (*self.grid, 1)
-        return jnp.stack([jnp.broadcast_to(scope(v), shape) for v in self.declaration.initial])[
-            ..., 0
-        ]
+    def initial_state(self, regime: int = 0) -> Float[Array, "compartments *axes"]:
+        """The value of each compartment at the first time, if the chain starts in `regime`.
 
-    def generator(self, xp: Any = jnp) -> Float[Array, "regimes regimes"]:
-        """The generator Q of the regimes. A rate is evaluated in the regime that it leaves."""
+        One that lacks an axis of the groups is repeated along it.
+        """
+        values, one_path = (
+            map(self.scope(regime), self.declaration.initial),
+            (*self.declaration.shape, 1),
+        )
+        return jnp.stack([jnp.broadcast_to(value, one_path) for value in values])[..., 0]
+
+    def generator(self, xp: Namespace = jnp) -> Float[Array, "regimes regimes"]:
+        """The generator Q of the regimes. A rate is evaluated in the regime that it leaves.
+
+        Args:
+            xp: `jax.numpy`, or `numpy` to compile nothing.
+
+        Returns:
+            The rates from row to column, of shape (regimes, regimes). Each row sums to 0.
+
+        Example:
+            >>> rates = [[0, 1], [3, 0]]
+            >>> model = jaxepi.Model(initial={"I": 1}, flows={}, switching={"rates": rates})
+            >>> model.generator().tolist()
+            [[-1.0, 1.0], [3.0, -3.0]]
+        """
         numbers = np.zeros((self.regimes, self.regimes), self.dtype)
         places: dict[Expr, np.ndarray] = {}
         for regime, row in enumerate(self.declaration.rates):
             for column, rate in enumerate(row):
                 if rate.op == "constant":
-                    numbers[regime, column] = rate.value
+                    numbers[regime, column] = rate.number
                 else:
                     places.setdefault(rate, np.zeros(numbers.shape, bool))[regime, column] = True
         full, scope = xp.asarray(numbers), self.scope(xp=xp)
@@ -194,7 +302,17 @@ class Model(eqx.Module):
         return full - xp.diag(full.sum(axis=1))
 
     def stationary(self) -> Float[Array, " regimes"]:
-        """The long-run probability of each regime, from `start` if one is declared."""
+        """The long-run probability of each regime, from `start` if one is declared.
+
+        Returns:
+            Probabilities of shape (regimes,).
+
+        Example:
+            >>> rates = [[0, 1], [3, 0]]
+            >>> model = jaxepi.Model(initial={"I": 1}, flows={}, switching={"rates": rates})
+            >>> model.stationary().round(6).tolist()
+            [0.75, 0.25]
+        """
         start = self.declaration.start
         if self.regimes == 1:
             return jnp.ones(1, self.dtype)
@@ -212,36 +330,74 @@ class Model(eqx.Module):
                     f"{classes[1]}, so it has no single stationary law. Give `start`."
                 )
 
-    def to_tables(self) -> dict[str, Any]:
-        """The arguments that declare this model again: `Model(**model.to_tables())`."""
+    def to_tables(self) -> dict[str, object]:
+        """The arguments that declare this model again: `Model(**model.to_tables())`.
+
+        Returns:
+            The tables by name, in plain numbers, text and lists wherever that is possible.
+
+        Example:
+            >>> jaxepi.Model(initial={"I": 1}, flows={"I ->": "2 * I"}).to_tables()["flows"]
+            {'I ->': '2 * I'}
+        """
         declared, names = self.declaration, self.compartments
         numbers = {
             name: np.asarray(value).tolist() if is_concrete(value) else value
             for name, value in self.parameters.items()
         }
-        noise = zip(names, declared.noise, strict=True)
-        tables: dict[str, Any] = {
+        timed = declared.timeline.to_tables(numbers)
+        numbers = {
+            name: value for name, value in numbers.items() if not declared.timeline.table(name)
+        }
+        if calendar := self.calendar:
+            dated = (name for name in calendar.dated if isinstance(numbers.get(name), float))
+            numbers |= {name: calendar.as_entry(cast(float, numbers[name])) for name in dated}
+        moved = {move.name for event in declared.timeline.events for move in event.moves}
+        flows = (flow for flow in declared.flows if flow.rate is not ZERO or flow.name not in moved)
+        noisy = zip(names, declared.noise, strict=True)
+        initial = dict(zip(names, map(as_entry, declared.initial), strict=True))
+        levels: dict[str, object] = {
+            name: as_entry(level) for name, level in noisy if level is not ZERO
+        }
+        if groups := declared.groups:
+            for name, by in groups.by:
+                if name in numbers:
+                    numbers[name] = {"by": list(by), "values": numbers[name]}
+                elif name in initial and by != groups.names:
+                    initial[name] = {"by": list(by), "value": initial[name]}
+            for name, by in groups.noise_by:
+                levels[name] = {"sigma": levels.get(name, 0.0), "by": list(by)}
+        for name, source in declared.sources:
+            own = levels.get(name, 0.0)
+            levels[name] = (own if isinstance(own, dict) else {"sigma": own}) | {"source": source}
+        for noise in declared.parameter_noise:
+            by = groups and groups.by_name.get(noise.symbol)
+            levels[noise.name] = noise.to_entry() | ({"by": list(by)} if by else {})
+        tables: dict[str, object] = {
             "infected": list(self.infected),
-            "initial": dict(zip(names, map(as_entry, declared.initial), strict=True)),
+            **(groups.to_tables() if groups else {}),
+            "initial": initial,
             "parameters": numbers | {name: as_entry(e) for name, e in declared.definitions},
-            "flows": {flow.name: as_entry(flow.rate) for flow in declared.flows},
-            "noise": {name: as_entry(level) for name, level in noise if level is not ZERO},
+            "flows": {flow.name: as_entry(flow.rate) for flow in flows},
+            "noise": levels,
         }
         if self.regimes > 1:
             start = {} if declared.start is None else {"start": declared.start}
             rates = [list(map(as_entry, row)) for row in declared.rates]
             tables["switching"] = {"rates": rates, **start}
+        if declared.counts:
+            tables["counts"] = {"method": declared.counts}
         if declared.hidden:
             tables["hidden"] = declared.hidden.to_table()
         if declared.space:
             tables["space"] = declared.space.to_table(names)
-        return tables
+        return tables | timed
 
     def __repr__(self) -> str:
         return printing.equations(self.declaration, self.parameters)
 
 
-def check_is_model(model: Any) -> None:
+def check_is_model(model: object) -> None:
     if not isinstance(model, Model):
         hint = " Pass its .model." if hasattr(model, "model") else ""
         raise InputError(f"expected a jaxepi.Model, not a {type(model).__name__}.{hint}")

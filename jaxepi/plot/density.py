@@ -2,31 +2,34 @@
 
 import numpy as np
 from matplotlib.figure import Figure
+from mpl_toolkits.mplot3d import Axes3D
 
-from jaxepi.analysis.density import Density
+from jaxepi.analysis.long_run.density import Density
 from jaxepi.errors import InputError
 from jaxepi.plot.style import SEQUENTIAL, panels, styled
 
 
 @styled
-def plot_density(found: Density, surface: bool = False) -> Figure:
-    centres, value = [np.asarray(axis) for axis in found.centres], np.asarray(found.value)
+def plot_density(density: Density, surface: bool = False) -> Figure:
+    centres, value = [np.asarray(axis) for axis in density.centres], np.asarray(density.value)
     if surface and len(centres) == 1:
         raise InputError('a surface needs the density of two quantities, such as ["S", "I"].')
     figure, (axes,) = panels(size=(5.5, 4.0), subplot_kw={"projection": "3d"} if surface else {})
     if len(centres) == 1:
-        band = 2 * np.asarray(found.stderr)
+        band = 2 * np.asarray(density.stderr)
         axes.plot(centres[0], value)
         axes.fill_between(centres[0], value - band, value + band, alpha=0.25, linewidth=0)
         axes.set(ylabel="density", ylim=(0, None))
-    elif surface:
+    elif isinstance(axes, Axes3D):
         mesh = np.meshgrid(*centres, indexing="ij")
-        axes.plot_surface(*mesh, value, cmap=SEQUENTIAL, rcount=100, ccount=100, linewidth=0)
-        axes.set(ylabel=found.names[1], zlabel="density")
-        axes.set_box_aspect(None, zoom=0.88)
+        axes.plot_surface(
+            mesh[0], mesh[1], value, cmap=SEQUENTIAL, rcount=100, ccount=100, linewidth=0
+        )
+        axes.set(ylabel=density.names[1], zlabel="density")
+        axes.set_box_aspect(None, zoom=0.88)  # pyright: ignore[reportArgumentType]
     else:
         filled = axes.contourf(*centres, value.T, levels=12, cmap=SEQUENTIAL)
         figure.colorbar(filled, ax=axes, label="density")
-        axes.set_ylabel(found.names[1])
-    axes.set(xlabel=found.names[0], title=f"Stationary density of {' and '.join(found.names)}")
+        axes.set_ylabel(density.names[1])
+    axes.set(xlabel=density.names[0], title=f"Stationary density of {' and '.join(density.names)}")
     return figure

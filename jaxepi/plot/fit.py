@@ -1,29 +1,66 @@
 """The figure of a fit: data, fitted mean and forecast, and what the filter saw."""
 
-from collections.abc import Mapping
-from typing import Any
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxepi.inference.forecast import Forecast
-from jaxepi.inference.likelihood import Filtering
-from jaxepi.plot.style import colour, panels, styled
+from jaxepi.analysis.run_totals import Labels, group_names
+from jaxepi.inference.fitting.forecast import Forecast
+from jaxepi.inference.likelihood.log_likelihood import Filtering
+from jaxepi.model.model import Model
+from jaxepi.model.parts.calendar import DAYS, Calendar
+from jaxepi.plot import groups
+from jaxepi.plot.style import colour, styled
+from jaxepi.plot.time_axis import mark_timeline, time_axis
+
+
+class _Curves(NamedTuple):
+    """Of one series. Any axes of groups come last."""
+
+    values: np.ndarray
+    fitted: np.ndarray
+    quantiles: np.ndarray
 
 
 @styled
 def plot_fit(
-    data: Mapping[str, np.ndarray], filtering: Filtering, forecast: Forecast, unit: str
+    data: Mapping[str, np.ndarray],
+    by: Mapping[str, Sequence[str]],
+    filtering: Filtering,
+    forecast: Forecast,
+    unit: str,
+    model: Model,
 ) -> Figure:
     regimes = filtering.regime.shape[1]
     heights = [2.4] * len(data) + [1.0] * ((regimes > 1) + (filtering.particles > 0))
     size = (7.5, (1.25 * sum(heights) + 0.6) / len(heights))
-    figure, axes = panels(len(heights), size=size, sharex=True, height_ratios=heights)
-    past = forecast.dates[~forecast.ahead]
-    for panel, (name, values) in zip(axes, data.items(), strict=False):
-        _draw_series(panel, name, values, filtering, forecast)
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
+    model, past = _with_dates(model, forecast, unit), forecast.times[~forecast.ahead]
+    curves = {
+        name: _Curves(values, np.asarray(filtering.fitted[name]), forecast.quantiles[name])
+        for name, values in data.items()
+    }
+    # With a filter each band is a prediction from the rows before it, and the line is not.
+    band = "one step ahead" if filtering.particles else "of observations"
+    sections = [
+        _by_group(model, name, {axis: model.groups[axis] for axis in by[name]}, own, forecast, band)
+        for name, own in curves.items()
+        if by[name]
+    ]
+    figure, axes = groups.panels_above(
+        sections, len(heights), 1, size, sharex=True, height_ratios=heights
+    )
+    for panel, (name, own) in zip(axes, curves.items(), strict=False):
+        if by[name]:
+            _draw_total(panel, own, past)
+        else:
+            _draw_series(panel, own, forecast, band)
+        panel.set_ylabel(f"{name}, all groups" if by[name] else name)
+    drawn = (zip(*panel.get_legend_handles_labels(), strict=True) for panel in figure.axes)
+    handles = list({label: handle for pairs in drawn for handle, label in pairs}.values())
     if regimes > 1:
         panel, labels = axes[len(data)], [f"regime {k}" for k in range(regimes)]
         colours = [colour(k + 2) for k in range(regimes)]
@@ -33,38 +70,73 @@ def plot_fit(
     if filtering.particles:
         axes[-1].plot(past, np.asarray(filtering.ess), color="0.3")
         axes[-1].set(ylabel="effective\nsample size", ylim=(0, 1.05 * filtering.particles))
-    if past.dtype.kind == "M":
-        locator = AutoDateLocator()
-        axes[-1].xaxis.set_major_locator(locator)
-        axes[-1].xaxis.set_major_formatter(ConciseDateFormatter(locator))
-    axes[-1].set_xlabel("date" if past.dtype.kind == "M" else f"time ({unit}s)")
+    # Half a period of room keeps the first and last points whole.
+    room = np.diff(forecast.times).min(initial=np.ptp(forecast.times) or 1) / 2
+    span = np.array([forecast.times[0] - room, forecast.times[-1] + room])
+    *_, keys = (mark_timeline(panel, model, span) for panel in axes)
+    figure.legend(handles=handles + keys, loc="outside upper center", ncols=4)
+    time_axis(axes[-1], model)
+    axes[-1].set_xlabel("date" if model.calendar else f"time ({unit}s)")
     figure.align_ylabels(axes)
     return figure
 
 
-def _draw_series(
-    panel: Any, name: str, values: np.ndarray, filtering: Filtering, forecast: Forecast
-) -> None:
-    dates, ahead, quantiles = forecast.dates, forecast.ahead, forecast.quantiles[name]
+def _with_dates(model: Model, forecast: Forecast, unit: str) -> Model:
+    """The model with the calendar that dated rows imply, if it has none of its own."""
+    if model.calendar or forecast.dates.dtype.kind != "M":
+        return model
+    start = forecast.dates[0] - round(forecast.times[0] * DAYS[unit])
+    timeline = dataclasses.replace(
+        model.declaration.timeline, calendar=Calendar(start.item(), unit)
+    )
+    declaration = dataclasses.replace(model.declaration, timeline=timeline)
+    return model.rebuilt(declaration, model.parameters)
+
+
+def _by_group(
+    model: Model, name: str, labels: Labels, curves: _Curves, forecast: Forecast, band: str
+) -> groups.Section:
+    def draw(panel: Axes, group: tuple[int, ...]) -> None:
+        _draw_series(panel, _Curves(*(own[..., *group] for own in curves)), forecast, band)
+
+    if groups.group_count(labels) <= groups.MAX_MULTIPLES:
+        return groups.multiples(model, name, labels, draw)
+    axis, past = " and ".join(labels), forecast.times[~forecast.ahead]
+    maps = [
+        groups.HeatMap(title, axis, values.reshape(len(past), -1))
+        for title, values in (("data", curves.values), ("fitted mean", curves.fitted))
+    ]
+    return groups.heat_maps(model, name, {axis: tuple(group_names(labels))}, past, maps)
+
+
+def _draw_total(panel: Axes, curves: _Curves, times: np.ndarray) -> None:
+    """Both are added up over the groups that have a value. Quantiles do not add up."""
+    is_seen = ~np.isnan(curves.values).reshape(len(times), -1)
+    rows = is_seen.any(axis=1)
+    values, fitted = (
+        np.sum(own.reshape(is_seen.shape), 1, where=is_seen)[rows] for own in curves[:2]
+    )
+    panel.plot(times[rows], fitted, color=colour(0), label="fitted mean")
+    panel.plot(times[rows], values, "o", color="black", markersize=2.5, label="data")
+
+
+def _draw_series(panel: Axes, curves: _Curves, forecast: Forecast, band: str) -> None:
+    times, ahead, (values, fitted, quantiles) = forecast.times, forecast.ahead, curves
     known = ~np.isnan(quantiles[0])
     before, after = known & ~ahead, known & ahead
     if before.any():
         after[np.flatnonzero(before)[-1]] = True  # So that the bands join.
-    # With a filter each band is a prediction from the rows before it, and the line is not.
-    band = "one step ahead" if filtering.particles else "of observations"
     parts = ((before, colour(0), f"50 % and 95 % {band}"), (after, colour(1), None))
     for rows, shade, label in parts:
         style = {"color": shade, "alpha": 0.2, "linewidth": 0}
-        panel.fill_between(dates[rows], quantiles[0, rows], quantiles[4, rows], **style)
+        panel.fill_between(times[rows], quantiles[0, rows], quantiles[4, rows], **style)
         panel.fill_between(
-            dates[rows], quantiles[1, rows], quantiles[3, rows], label=label, **style
+            times[rows], quantiles[1, rows], quantiles[3, rows], label=label, **style
         )
-    fitted = np.asarray(filtering.fitted[name])[before[~ahead]]
-    panel.plot(dates[before], fitted, color=colour(0), label="fitted mean")
-    panel.plot(dates[after], quantiles[2, after], color=colour(1), label="forecast median")
+    panel.plot(times[before], fitted[before[~ahead]], color=colour(0), label="fitted mean")
+    panel.plot(times[after], quantiles[2, after], color=colour(1), label="forecast median")
     size = 4 if len(values) < 60 else 2.5
-    panel.plot(dates[~ahead], values, "o", color="black", markersize=size, label="data")
-    panel.set_ylabel(name)
+    panel.plot(times[~ahead], values, "o", color="black", markersize=size, label="data")
     # A forecast's upper tail can grow without limit, and must not flatten the data.
     top = 2.5 * np.nanmax(np.concatenate([values, quantiles[2, known], [0]]))
     if 0 < top < panel.get_ylim()[1]:

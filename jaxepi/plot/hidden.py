@@ -9,21 +9,21 @@ from matplotlib.ticker import MaxNLocator
 from jaxepi.plot.style import colour, panels, styled
 
 if TYPE_CHECKING:
-    from jaxepi.analysis.guesses import Guesses
-    from jaxepi.inference.wonham import Beliefs
+    from jaxepi.analysis.threshold.fixed_guesses import Guesses
+    from jaxepi.inference.signal.wonham import Beliefs
 
 _MOST_LINES = 4
 
 
 @styled
-def plot_beliefs(found: "Beliefs") -> Figure:
-    times, regimes = np.asarray(found.times), found.belief.shape[-1]
+def plot_beliefs(beliefs: "Beliefs") -> Figure:
+    times, regimes = np.asarray(beliefs.times), beliefs.belief.shape[-1]
     figure, (top, *lower) = panels(3, size=(7.0, 1.8), sharex=True)
-    signal = np.asarray(found.signal)
+    signal = np.asarray(beliefs.signal)
     marker = "." if np.isnan(signal).any() else ""  # A value between two gaps makes no line.
     top.plot(times, signal, color="black", linewidth=1, marker=marker, markersize=3)
     top.set_ylabel("signal y")
-    laws = {"given the signal so far": found.belief, "given the whole signal": found.smoothed}
+    laws = {"given the signal so far": beliefs.belief, "given the whole signal": beliefs.smoothed}
     for axis, (title, law) in zip(lower, laws.items(), strict=True):
         law = np.asarray(law)
         axis.set_title(title, loc="left")
@@ -50,9 +50,9 @@ def plot_guesses(compared: "Guesses") -> Figure:
     axis.axvline(0, color="black", linewidth=0.8)
     axis.axvline(float(compared.truth.value), color="grey", linewidth=0.8, linestyle="--")
     shades = {"overcautious": colour(1), "incautious": colour(2)}
-    for place, (_, found, label) in enumerate(rows):
-        if found is not None:
-            value, error = float(found.value), 2 * float(found.stderr)
+    for place, (_, guess, label) in enumerate(rows):
+        if guess is not None:
+            value, error = float(guess.value), 2 * float(guess.stderr)
             axis.errorbar(value, place, xerr=error, fmt="o", color=shades.get(label, colour(0)))
     axis.set_yticks(
         range(len(rows)), [f"{name}: {label}" if label else name for name, _, label in rows]

@@ -1,16 +1,22 @@
 """The one look of every figure, applied without touching matplotlib's global settings."""
 
 import functools
-from collections.abc import Callable
+import io
+import warnings
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
 import matplotlib
 from cycler import cycler
-from matplotlib.figure import Figure
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.backend_bases import RendererBase
+from matplotlib.figure import Figure, SubFigure
 
 from jaxepi.errors import InputError
 from jaxepi.io.files import PathLike, atomic
+from jaxepi.plot.fonts import add_fallbacks
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -19,7 +25,7 @@ T = TypeVar("T")
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#F0E442")
 SEQUENTIAL, DIVERGING = "viridis", "RdBu_r"
 
-_SETTINGS: Any = {
+_SETTINGS = {
     "axes.prop_cycle": cycler(color=COLOURS),
     "axes.spines.top": False,
     "axes.spines.right": False,
@@ -44,32 +50,55 @@ def styled(draw: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(draw)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
-        with matplotlib.rc_context(_SETTINGS):
+        with matplotlib.rc_context(_SETTINGS):  # pyright: ignore[reportArgumentType]
             return draw(*args, **kwargs)
 
     return wrapped
 
 
 class _Figure(Figure):
-    """Shows itself in a notebook without pyplot."""
+    """Finds fonts for any script, and shows itself in a notebook without pyplot."""
+
+    _reported: frozenset[str] = frozenset()
+
+    def draw(self, renderer: RendererBase) -> None:
+        missing = add_fallbacks(self)
+        if not missing:
+            return super().draw(renderer)
+        if missing - self._reported:
+            self._reported |= missing
+            warnings.warn(
+                f"no installed font has the characters {''.join(sorted(missing))[:20]}, so the "
+                "figure shows boxes. Install a Noto font for that script (on Debian or Ubuntu, "
+                "fonts-noto-cjk for Chinese, Japanese and Korean, or fonts-noto-core for others).",
+                stacklevel=2,
+            )
+        with warnings.catch_warnings():  # Matplotlib would warn of each character.
+            warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not")
+            super().draw(renderer)
 
     def _repr_png_(self) -> bytes:
-        import io
-
         buffer = io.BytesIO()
         self.savefig(buffer, format="png")
         return buffer.getvalue()
 
 
 def panels(
-    rows: int = 1, columns: int = 1, *, size: tuple[float, float] = (4.0, 2.8), **options: Any
-) -> tuple[Figure, list[Any]]:
+    rows: int = 1, columns: int = 1, *, size: tuple[float, float] = (4.0, 2.8), **options: object
+) -> tuple[Figure, list[Axes]]:
     """A figure and its axes in reading order, each of `size` inches. Call it under `styled`."""
     figure = _Figure(figsize=(columns * size[0], rows * size[1]), dpi=110, layout="constrained")
-    return figure, list(figure.subplots(rows, columns, squeeze=False, **options).ravel())
+    figure.subplots(rows, columns, **options)  # pyright: ignore[reportArgumentType, reportCallIssue]
+    return figure, figure.axes
 
 
-def plain_log_ticks(axis: Any) -> None:
+def stacked(width: float, heights: Sequence[float]) -> tuple[Figure, list[SubFigure]]:
+    """A figure and its strips from top to bottom, in inches. Call it under `styled`."""
+    figure = _Figure(figsize=(width, sum(heights)), dpi=110, layout="constrained")
+    return figure, list(figure.subfigures(len(heights), squeeze=False, height_ratios=heights).flat)
+
+
+def plain_log_ticks(axis: Axis) -> None:
     """Label a logarithmic axis without the markup that matplotlib would use."""
     axis.set_major_formatter(lambda value, _: f"{value:g}")
     axis.set_minor_formatter(lambda value, _: "")

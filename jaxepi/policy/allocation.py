@@ -1,7 +1,7 @@
 """Where to act: spreading a limited budget over space so that λ is least."""
 
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
@@ -10,20 +10,37 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxepi.analysis.descent.driver import descend
-from jaxepi.analysis.result import Threshold
-from jaxepi.analysis.spatial import exponent as exponents
-from jaxepi.analysis.spatial.linear import infection
-from jaxepi.analysis.spatial.threshold import spatial_threshold
-from jaxepi.errors import AccuracyWarning, InputError, suggest
-from jaxepi.model.expression import split_index
-from jaxepi.model.model import Model, is_concrete
-from jaxepi.model.parser import normalise
-from jaxepi.model.tables import as_number
-from jaxepi.solve.limits import check_model
+from jaxepi import export
+from jaxepi.analysis.ending.in_the_end import in_the_end
+from jaxepi.analysis.threshold.choose_method import threshold
+from jaxepi.analysis.threshold.result import Threshold
+from jaxepi.analysis.threshold.spatial import exponent as exponents
+from jaxepi.analysis.threshold.spatial.linear_model import infection
+from jaxepi.backend.tracers import is_concrete
+from jaxepi.backend.types import AnyArray
+from jaxepi.errors import AccuracyWarning, InputError
+from jaxepi.model.features import Feature, require
+from jaxepi.model.model import Model
+from jaxepi.model.read_entry import as_number, located
+from jaxepi.optim.constrained import without_derivatives
+from jaxepi.optim.descent import descend, evaluate
+from jaxepi.optim.poll import Reach, poll
+from jaxepi.policy.controls import names_in, parameter_name, timing_names, with_values
+from jaxepi.policy.ramps import is_rough
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_SUPPORTED = (
+    Feature.NOISE
+    | Feature.SWITCHING
+    | Feature.HIDDEN
+    | Feature.BELIEF
+    | Feature.SPACE
+    | Feature.TIME
+    | Feature.TABLES
+)
+_RESUMPTIONS = 8
 
 
 class Allocation(eqx.Module):
@@ -49,16 +66,14 @@ class Allocation(eqx.Module):
 
     def plot(self) -> "Figure":
         """The field, and where an outbreak takes hold with it and with an even spread."""
-        from jaxepi.plot.space import plot_fields
-
         space = self.model.declaration.space
         assert space is not None
         shapes = {
-            f"{name}, λ = {float(found.value):.4g}": found.details["eigenfunction"].sum(axis=0)
-            for name, found in (("even", self.even), ("placed", self.threshold))
+            f"{name}, λ = {float(rate.value):.4g}": rate.details["eigenfunction"].sum(axis=0)
+            for name, rate in (("even", self.even), ("placed", self.threshold))
         }
         placed = {self.control: self.field}
-        return plot_fields(space, {"Allocation": placed, "Shape of an outbreak": shapes})
+        return export.plot_fields(space, {"Allocation": placed, "Shape of an outbreak": shapes})
 
     def __repr__(self) -> str:
         if not is_concrete(self) or np.ndim(self.spent):
@@ -70,7 +85,7 @@ class Allocation(eqx.Module):
         )
 
 
-class _Problem(eqx.Module):
+class _Placing(eqx.Module):
     """A point is the field above `lower`, in multiples of the even spread `unit`."""
 
     model: Model
@@ -82,14 +97,11 @@ class _Problem(eqx.Module):
     exact: bool = eqx.field(static=True)
 
     def placed(self, point: Array) -> Model:
-        field = (self.lower + self.unit * point)[None]
-        return self.model.rebuilt(
-            self.model.declaration, self.model.parameters | {self.control: field}
-        )
+        return with_values(self.model, {self.control: (self.lower + self.unit * point)[None]})
 
 
-def _objective(point: Array, problem: _Problem, _: Any) -> Array:
-    model = problem.placed(point)
+def _objective(point: Array, problem: _Placing, _: Array | None) -> Array:
+    model = in_the_end(problem.placed(point)).model
     linear = infection(model.declaration)
     if problem.exact:
         return exponents.exact(model, linear).value
@@ -97,10 +109,11 @@ def _objective(point: Array, problem: _Problem, _: Any) -> Array:
     return exponents.sample(model, linear, problem.key, exponents.Effort(), paths).value
 
 
-def _affordable(point: Array, problem: _Problem) -> Array:
+@jax.jit
+def _affordable(point: Array, problem: _Placing) -> Array:
     """The nearest point within the bounds whose mean is at most 1, by bisection on a shift."""
 
-    def narrow(_: Any, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+    def narrow(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = 0.5 * (bracket[0] + bracket[1])
         over = jnp.clip(point - middle, 0, problem.ceiling).mean() > 1
         return jnp.where(over, middle, bracket[0]), jnp.where(over, bracket[1], middle)
@@ -110,25 +123,64 @@ def _affordable(point: Array, problem: _Problem) -> Array:
     return jnp.clip(point - shift, 0, problem.ceiling)
 
 
-def _checked(model: Model, control: str, budget: Any, bounds: Any) -> tuple[str, Any, Any, Any]:
+def _search(problem: _Placing, steps: int) -> tuple[Array, Array]:
+    """Follow the gradient from the even spread, and again from any better field around the end.
+
+    In uniform space the even spread has no gradient, although it may be the worst field of all.
+    """
+    grid, gain = problem.model.grid, 1e-6 if problem.exact else 1e-3
+    reach = Reach.AROUND if is_rough(problem.model, ()) else Reach.NEAR
+    point = jnp.ones(grid, problem.model.dtype)
+
+    def field_at(shares: AnyArray) -> Array:
+        return _affordable(top * shares.reshape(grid), problem)
+
+    def growth_at(shares: AnyArray) -> Array:
+        return evaluate(_objective, field_at(shares)[None], problem, None, jnp.int32(0))[0][0]
+
+    for _ in range(_RESUMPTIONS):
+        descent = descend(
+            _objective,
+            point[None],
+            problem,
+            project=_affordable,
+            steps=steps,
+            tolerance=1e-4,
+            gain=gain,
+            rate=0.5,
+            task="placing the budget",
+        )
+        point, top = descent.point, 4 * jnp.maximum(descent.point.max(), 1)
+        if is_concrete(descent) and not descent.converged:
+            return point, descent.converged
+        # λ may be near 0, so a gain is also judged against what the search has gained.
+        size = jnp.abs(descent.value) + jnp.abs(descent.history[0, 0] - descent.value)
+        share = max(100 * gain, 1e3 * float(jnp.finfo(point.dtype).eps))
+        shares, gains = poll(growth_at, point.ravel() / top, min(share, 1e-2) * size, reach)
+        if not is_concrete(gains) or not gains:
+            return point, descent.converged & ~jnp.asarray(gains)
+        point = field_at(shares)
+    return point, jnp.asarray(False)
+
+
+def _checked(
+    model: Model, control: str, budget: float | Array, bounds: object
+) -> tuple[str, float, float, Array]:
     """The control's name, its bounds, and its value when spread evenly."""
-    check_model(model)
+    require(model, _SUPPORTED, "allocate")
+    model.check_start()
     space = model.declaration.space
     if space is None:
         raise InputError("allocate places a budget over space. Add [space], or use optimize.")
-    known = [*model.parameters, *dict(model.declaration.definitions)]
-    if (name := normalise(str(control))) not in known:
-        raise InputError(f"control: there is no parameter '{control}'. {suggest(name, known)}")
+    with located("control"):
+        name = parameter_name(model, control)
     if not isinstance(bounds, list | tuple) or len(bounds) != 2:
         raise InputError(f"bounds must be a pair such as (0, 2), not {bounds!r:.60}.")
     lower = as_number(bounds[0], "the lower bound")
     upper = np.inf if bounds[1] in (None, np.inf) else as_number(bounds[1], "the upper bound")
     volume = float(np.prod(space.size))
     if is_concrete(budget):
-        budget = as_number(
-            budget.item() if np.shape(budget) == () and hasattr(budget, "item") else budget,
-            "budget",
-        )
+        budget = as_number(np.asarray(budget).tolist(), "budget")
         if budget < lower * volume or upper <= lower:
             raise InputError(
                 f"the bounds ({lower:g}, {upper:g}) leave no room: the upper one must be above "
@@ -160,39 +212,45 @@ def allocate(
         key: For a λ that is sampled. The search holds the noise fixed.
         steps: The most gradients to take.
         tolerance: The standard error wanted of a sampled λ, as in `threshold`.
+
+    Returns:
+        An `Allocation`, whose `field` has the shape of the grid.
+
+    Example:
+        >>> model = jaxepi.Model(
+        ...     initial={"S": 1, "I": 0.01},
+        ...     infected=["I"],
+        ...     parameters={"treat": 0},
+        ...     flows={"S -> I": "(1 + x) * S * I", "I -> S": "(1 + treat) * I"},
+        ...     space={"size": [1], "cells": [4], "diffusion": {"I": 0.1}},
+        ... )
+        >>> print(jaxepi.allocate(model, "treat", budget=1).field.round(1))
+        [0.6 0.9 1.1 1.4]
     """
     name, lower, upper, level = _checked(model, control, budget, bounds)
     model = model.replace(**{name: jnp.full((1, *model.grid), level, model.dtype)})
-    linear = infection(model.declaration)
+    linear = infection(in_the_end(model).model.declaration)
     declared = linear.declaration
     used = [*(flow.rate for flow in declared.flows), *declared.noise, *declared.initial]
     used += declared.space.diffusion if declared.space else []
-    if all(split_index(n)[0] != name for expr in used for n in declared.expand(expr).names):
+    if name in timing_names(model):
+        raise InputError(f"control: '{name}' is a time, which is the same in all places.")
+    if name not in names_in(map(declared.expand, used)):
         raise InputError(f"control: λ does not depend on '{name}'. Use it in a flow.")
     search_key, fresh_key = jax.random.split(jax.random.key(0) if key is None else key)
-    even = spatial_threshold(model, key=fresh_key, tolerance=tolerance)
+    even = threshold(model, key=fresh_key, tolerance=tolerance)
 
     unit = level - lower
     ceiling = (upper - lower) / jnp.where(unit > 0, unit, 1)
     exact = even.method == "exact"
-    problem = _Problem(
+    problem = _Placing(
         model, jnp.asarray(lower, model.dtype), unit, ceiling, search_key, name, exact
     )
-    found = descend(
-        _objective,
-        np.ones((1, *model.grid), model.dtype),
-        problem,
-        project=_affordable,
-        steps=steps,
-        tolerance=1e-4,
-        gain=1e-6 if exact else 1e-3,
-        rate=0.5,
-        task="placing the budget",
-    )
-    best = problem.placed(found.point)
-    if is_concrete(found) and not found.converged:
+    point, converged = _search(without_derivatives(problem), steps)
+    best = problem.placed(point)
+    if is_concrete(converged) and not converged:
         warnings.warn(
-            f"the allocation was still improving after {int(found.steps)} steps. Allow more steps.",
+            f"the allocation was still improving after {steps} steps. Allow more steps.",
             AccuracyWarning,
             stacklevel=2,
         )
@@ -202,8 +260,8 @@ def allocate(
         control=name,
         field=field,
         model=best,
-        threshold=spatial_threshold(best, key=fresh_key, tolerance=tolerance),
+        threshold=threshold(best, key=fresh_key, tolerance=tolerance),
         even=even,
         spent=field.sum() * declared.space.cell_volume,
-        converged=found.converged,
+        converged=converged,
     )

@@ -2,23 +2,17 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from jaxtyping import Array
 
+from jaxepi.backend.tracers import is_concrete
 from jaxepi.errors import AccuracyWarning, InputError
-from jaxepi.model.expression import Expr
-from jaxepi.model.model import Model, is_concrete
-from jaxepi.model.tables import as_number, located
-from jaxepi.policy.search import Found
+from jaxepi.model.read_entry import as_number
+from jaxepi.optim.constrained import Standings
 
 
-def read_expression(model: Model, value: Any, place: str) -> Expr:
-    with located(place):
-        return model.expression(value)
-
-
-def read_tolerance(tolerance: Any, default: float) -> float:
+def read_tolerance(tolerance: float | None, default: float) -> float:
     if tolerance is None:
         return default
     if as_number(tolerance, "tolerance", positive=True) >= 1:
@@ -26,22 +20,22 @@ def read_tolerance(tolerance: Any, default: float) -> float:
     return float(tolerance)
 
 
-def check_finite(found: Found, cost: Expr, where: Callable[[np.ndarray], str]) -> None:
+def check_finite(standings: Standings, cost: object, where: Callable[[np.ndarray], str]) -> None:
     """Refuse a cost that is not finite at one of the starts, which include the bounds.
 
     `where` describes a point, or raises a more exact error.
     """
-    if is_concrete(found) and not np.isfinite(costs := np.asarray(found.costs)).all():
+    if is_concrete(standings) and not np.isfinite(costs := np.asarray(standings.costs)).all():
         first = int(np.argmin(np.isfinite(costs)))
+        place = where(np.asarray(standings.points)[first])
         raise InputError(
-            f'the cost "{cost}" is not finite ({costs[first]}) at '
-            f"{where(np.asarray(found.points)[first])}. Look for a division by 0, the logarithm or "
-            "root of a negative number, or a population that grows without limit; or narrow the "
-            "bounds."
+            f'the cost "{cost}" is not finite ({costs[first]}) at {place}. Look for a division '
+            "by 0, the logarithm or root of a negative number, or a population that grows without "
+            "limit; or narrow the bounds."
         )
 
 
-def warn_unless_converged(converged: Any, interrupted: Any) -> None:
+def warn_unless_converged(converged: Array | bool, interrupted: bool | None) -> None:
     if is_concrete(converged) and not converged and not interrupted:
         warnings.warn(
             "the search has not converged, so a cheaper policy may exist. Allow more steps.",

@@ -1,11 +1,11 @@
 """`critical`: the value of a parameter at which λ = 0, such as the herd-immunity rate."""
 
 import dataclasses
+import datetime
 import functools
-import re
 import warnings
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,38 +14,65 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxepi.analysis.threshold import threshold
+from jaxepi import export
+from jaxepi.analysis.ending.in_the_end import in_the_end
+from jaxepi.analysis.threshold.choose_method import threshold
+from jaxepi.backend.placement import pinned
+from jaxepi.backend.tracers import is_concrete
 from jaxepi.errors import AccuracyWarning, InputError
-from jaxepi.model.model import Model, is_concrete
-from jaxepi.model.tables import located
-from jaxepi.policy import roots
-from jaxepi.policy.controls import check_effects, parameter_name, read_bounds, with_values
-from jaxepi.policy.growth import Growth, choose_growth, quietened
-from jaxepi.policy.search import without_derivatives
-from jaxepi.solve.limits import check_model
-from jaxepi.solve.status import is_valid
+from jaxepi.expr.graph import ZERO
+from jaxepi.model.features import GROUPED, SHAKEN, Feature, require, without_idle_noise
+from jaxepi.model.model import Model
+from jaxepi.model.parts.calendar import Calendar, Date
+from jaxepi.model.parts.interventions import Intervention
+from jaxepi.model.read_entry import located
+from jaxepi.model.references import read_varied
+from jaxepi.optim import roots
+from jaxepi.optim.constrained import without_derivatives
+from jaxepi.policy.controls import check_effects, is_dated, read_bounds, timing_names, with_values
+from jaxepi.policy.threshold_function import Growth, choose_growth
+from jaxepi.solve.equations.faults import is_valid
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# `threshold` refuses those combinations that have no λ.
+_SUPPORTED = (
+    Feature.NOISE
+    | Feature.COUNTS
+    | SHAKEN
+    | GROUPED
+    | Feature.SWITCHING
+    | Feature.HIDDEN
+    | Feature.BELIEF
+    | Feature.SPACE
+    | Feature.TIME
+    | Feature.TABLES
+    | Feature.TRIGGERS
+    | Feature.EVENTS
+    | Feature.RANDOM_EVENTS
+)
 _PATHS, _CORRECTIONS = 64, 3
+# Without bounds, a period is looked for within this factor of the present one.
+_PERIODS = 128
+_OVER_A_HORIZON = " λ is about the long run; to see what a date does, sweep an output over it."
 
 
 class _Line(eqx.Module):
-    """λ as a function of one parameter, in every regime or in one."""
+    """λ as a function of one parameter, in every regime and group, or at one `place`."""
 
     model: Model
     key: Array
     growth: Growth
     name: str = eqx.field(static=True)
-    regime: int | None = eqx.field(static=True)
+    place: tuple[int, ...] | None = eqx.field(static=True)
 
     @jax.jit
     def at(self, value: ArrayLike) -> Model:
         value = jnp.asarray(value, self.model.dtype)
-        if self.regime is not None:
-            own = jnp.broadcast_to(self.model.parameters[self.name], self.model.regimes)
-            value = own.at[self.regime].set(value)
+        if self.place is not None:
+            own = self.model.parameters[self.name]
+            value = jnp.broadcast_to(own, own.shape or self.model.regimes).at[self.place].set(value)
         return with_values(self.model, {self.name: value})
 
     def __call__(self, value: ArrayLike) -> Array:
@@ -76,30 +103,44 @@ class Critical(eqx.Module):
     converged: Bool[Array, ""]
     _line: _Line
     _range: Float[Array, " 2"]
+    _calendar: Calendar | None = eqx.field(static=True, default=None)
+
+    @property
+    def date(self) -> datetime.date | None:
+        """The day on which `value` falls, if the parameter is a date."""
+        return self._calendar and self._calendar.date_of(float(self.value))
+
+    @property
+    def assumptions(self) -> tuple[str, ...]:
+        """As in `threshold`: how a schedule that ends, or a trigger, was taken."""
+        return in_the_end(self._line.at(self.value)).assumptions
+
+    @property
+    def dies_out(self) -> str:
+        """On which side of `value` the disease ends: "above" or "below"."""
+        return "above" if self.slope < 0 else "below"
 
     def plot(self) -> "Figure":
         """λ against the parameter."""
-        from jaxepi.plot.policy import plot_critical
-
         low, high = self._range.tolist()
         values = np.linspace(low, high, 11 if self._line.growth.samples else 81)
-        return plot_critical(self, values, [*map(self._line, values)])
+        return export.plot_critical(self, values, [*map(self._line, values)], self._line.model)
 
     def __repr__(self) -> str:
         if not is_concrete(self) or self.value.ndim:
             return f"Critical({self.parameter}, shape {self.value.shape}, {self.method})"
         error = f" ± {self.stderr:.2g}" if self.stderr else ""
-        side = "above" if self.slope < 0 else "below"
         doubt = "" if self.converged else ", not converged"
         value = f"{self.parameter} = {self.value:.6g}{error}"
-        return f"Critical({value}, dies out {side}, {self.method}{doubt})"
+        value += f" ({self.date})" if self.date else ""
+        return f"Critical({value}, dies out {self.dies_out}, {self.method}{doubt})"
 
 
 def critical(
     model: Model,
     parameter: str,
     *,
-    bounds: Sequence[float] | None = None,
+    bounds: Sequence[float | Date | str] | None = None,
     key: Array | None = None,
     method: str | None = None,
     tolerance: float | None = None,
@@ -110,29 +151,42 @@ def critical(
 
     Args:
         model: Any declared model with infected compartments.
-        parameter: A name, for one value in every regime; or "beta[1]" for that regime's alone.
-        bounds: The range to search; the lowest root is returned. By default the search moves
-            outwards from the present value, as far as the model stays valid.
+        parameter: A name, for one value in every regime and group; "beta[1]" for one regime's,
+            or "p[65+]" for one group's. It may be a date or a period, but not a table.
+        bounds: The range to search, in numbers or dates; the lowest root is returned. By default
+            the search moves outwards from the present value, as far as the model stays valid.
         key: The random key, if λ has to be simulated; by default that of seed 0.
         method: As in `threshold`.
         tolerance: The standard error to reach in λ, as in `threshold`.
 
+    Returns:
+        A `Critical`, whose `value`, `stderr` and `slope` are single numbers.
+
     Raises:
         InputError: If λ has one sign over the whole range. The message gives λ at the ends.
+
+    Example:
+        >>> herd = jaxepi.critical(jaxepi.load("sisv-4.2").model, "p")
+        >>> round(float(herd.value), 4), herd.dies_out
+        (0.8676, 'above')
     """
-    check_model(model)
-    model, name, regime = _read_parameter(model, parameter)
+    model, key = pinned((model, key))
+    require(model, _SUPPORTED, "critical")
+    model.check_start()
+    model, name, place = _read_parameter(model, parameter)
     check_effects(model, [name])
-    model = quietened(model, [name])
+    calendar = model.calendar if is_dated(model, name, bounds) else None
+    model = without_idle_noise(model, [name])
     searching, judging = jax.random.split(jax.random.key(0) if key is None else key)
-    line = _Line(model, searching, Growth("", None), name, regime)
+    line = _Line(model, searching, Growth("", None), name, place)
     fixed = without_derivatives(line)
     if bounds is None:
         own = fixed.model.parameters[name]
-        probes = [fixed.at(_present(own, regime)), fixed.at(1.0)]
+        probes = [fixed.at(_present(own, place)), fixed.at(1.0)]
+        probes = probes[:1] if name in timing_names(model) else probes
     else:
         with located("bounds"):
-            bounds = read_bounds(bounds)
+            bounds = read_bounds(bounds, model.calendar)
             probes = [fixed.at(end) for end in bounds]
             for probe in probes:
                 probe.replace()  # checks the values
@@ -143,17 +197,17 @@ def critical(
     else:
         rungs = np.linspace(*bounds, 5 if growth.samples else 33, dtype=model.dtype)
     first = 0 if bounds else len(rungs) // 2
-    found = roots.walk(fixed.with_slope, rungs, first, f"searching for the critical {name}")  # pyright: ignore[reportArgumentType]
-    if is_concrete(found) and found.crossing < 0:
-        raise InputError(_no_root(parameter, found, given=bounds is not None))
+    walked = roots.walk(fixed.with_slope, rungs, first, f"searching for the critical {name}")  # pyright: ignore[reportArgumentType]
+    if is_concrete(walked) and walked.crossing < 0:
+        raise InputError(_no_root(parameter, walked, calendar, given=bounds is not None))
     eps = float(jnp.finfo(model.dtype).eps)
-    root = roots.close_in(fixed.with_slope, found, 1e-3 if growth.samples else eps**0.75)
+    root = roots.close_in(fixed.with_slope, walked, 1e-3 if growth.samples else eps**0.75)
     rest, slope = fixed.with_slope(root)
 
     def corrected(value: Array) -> _Root:
         accurate = threshold(line.at(value), key=judging, method=growth.method, tolerance=tolerance)
         estimate = accurate.value, accurate.stderr, accurate.converged
-        return _corrected(value, *estimate, rest, slope, found)
+        return _corrected(value, *estimate, rest, slope, walked)
 
     # Newton steps with an accurate λ correct the root, and each gives it one order of derivatives.
     best = corrected(root)
@@ -170,7 +224,15 @@ def critical(
                 stacklevel=2,
             )
     return Critical(
-        parameter, best.value, best.stderr, slope, growth.method, best.converged, fixed, best.shown
+        parameter,
+        best.value,
+        best.stderr,
+        slope,
+        growth.method,
+        best.converged,
+        fixed,
+        best.shown,
+        calendar,
     )
 
 
@@ -194,27 +256,29 @@ def _corrected(
     converged: Array,
     rest: Array,
     slope: Array,
-    found: roots.Walk,
+    walked: roots.Walk,
 ) -> _Root:
-    pair = found.crossing + jnp.arange(2)
-    small = 1e-3 * jnp.abs(jnp.diff(found.values[pair])[0]) + 8 * stderr
+    pair = walked.crossing + jnp.arange(2)
+    small = 1e-3 * jnp.abs(jnp.diff(walked.values[pair])[0]) + 8 * stderr
     smooth = (jnp.abs(rest) <= small) & (slope != 0)
     near = ~smooth | (jnp.abs(growth) <= small)
     slope = jnp.where(smooth, slope, jnp.inf)
     shown = lax.stop_gradient(root + jnp.abs(root) * jnp.array([-1, 1], root.dtype))
     shown = jnp.where(
-        root == 0, found.rungs[pair], jnp.clip(shown, found.rungs[0], found.rungs[-1])
+        root == 0, walked.rungs[pair], jnp.clip(shown, walked.rungs[0], walked.rungs[-1])
     )
     converged &= smooth & near
     return _Root(root - growth / slope, stderr / jnp.abs(slope), smooth, near, converged, shown)
 
 
-def _read_parameter(model: Model, parameter: Any) -> tuple[Model, str, int | None]:
-    indexed = re.fullmatch(r"(.*)\[(\d{1,4})\]", str(parameter))
-    name = parameter_name(model, indexed[1] if indexed else parameter)
-    regime = int(indexed[2]) if indexed else None
-    if regime is not None and regime >= model.regimes:
-        raise InputError(f"'{parameter}': the regimes are numbered 0 to {model.regimes - 1}.")
+def _read_parameter(model: Model, parameter: object) -> tuple[Model, str, tuple[int, ...] | None]:
+    name, place = read_varied(model.declaration, model.parameters, parameter)
+    if (groups := model.declaration.groups) and name in groups.by_name:
+        return model, name, place
+    if place is not None and name in timing_names(model):
+        raise InputError(
+            f"'{name}' is a time, which is the same in all regimes. Leave out [{place[0]}]."
+        )
     if name not in model.parameters or model.parameters[name].ndim > 1:
         formula = dict(model.declaration.definitions).get(name)
         if formula is None or formula.names:
@@ -223,18 +287,29 @@ def _read_parameter(model: Model, parameter: Any) -> tuple[Model, str, int | Non
                 f"'{name}' is {what}, not a number. Choose a parameter that scales it, or first "
                 "set it to a number."
             )
-    return model, name, regime if model.regimes > 1 else None
+    return model, name, place if model.regimes > 1 else None
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def _present(own: Array, regime: int | None) -> Array:
-    return own.mean() if regime is None or own.ndim == 0 else own[regime]
+def _present(own: Array, place: tuple[int, ...] | None) -> Array:
+    return own.mean() if place is None or own.ndim == 0 else own[place]
+
+
+def _is_always_valid(model: Model) -> Array:
+    """At the start, and while each intervention holds."""
+    valid, declaration = is_valid(model), model.declaration
+    for own in declaration.timeline.interventions:
+        always = Intervention(own.name, ZERO, None, None, None, None, own.sets, own.scales)
+        timeline = dataclasses.replace(declaration.timeline, interventions=(always,))
+        during = dataclasses.replace(declaration, timeline=timeline)
+        valid &= is_valid(model.rebuilt(during, model.parameters))
+    return valid
 
 
 @functools.partial(jax.jit, static_argnums=1)
 def _ladder(line: _Line, half: int) -> Array:
     """Values that grow geometrically both ways from the present one, while the model is valid."""
-    present = _present(line.model.parameters[line.name], line.regime)
+    present = _present(line.model.parameters[line.name], line.place)
     size, steps = jnp.where(present == 0, 1, present), np.arange(1, half + 1)
     factors = (2.0 ** (steps * (steps + 7) / 8)).astype(present.dtype)
     lower = jnp.append(0, present / factors[:-1][::-1])
@@ -243,30 +318,33 @@ def _ladder(line: _Line, half: int) -> Array:
     rungs = jnp.where(
         present < 0, jnp.concatenate([upper[::-1], present[None], lower[::-1]]), rungs
     )
+    if line.name in timing_names(line.model, ["every"]):  # Evenly: a period of 0 has no λ.
+        rungs = present * (_PERIODS ** np.linspace(-1, 1, 2 * half + 1)).astype(present.dtype)
 
     def furthest(end: Array) -> Array:
         def halve(_: int, pair: tuple[Array, Array]) -> tuple[Array, Array]:
             middle = (pair[0] + pair[1]) / 2
-            valid = is_valid(line.at(middle))
+            valid = _is_always_valid(line.at(middle))
             return jnp.where(valid, middle, pair[0]), jnp.where(valid, pair[1], middle)
 
         near, far = lax.fori_loop(0, 120, halve, (present, end))
-        return jnp.where(is_valid(line.at(far)), far, near)
+        return jnp.where(_is_always_valid(line.at(far)), far, near)
 
     return jnp.clip(rungs, *jax.vmap(furthest)(rungs[jnp.array([0, -1])]))
 
 
-def _no_root(parameter: str, found: roots.Walk, *, given: bool) -> str:
-    rungs, values = np.asarray(found.rungs), np.asarray(found.values)
+def _no_root(parameter: str, walked: roots.Walk, calendar: Calendar | None, *, given: bool) -> str:
+    shown = calendar.describe if calendar else "{:.6g}".format
+    rungs, values = np.asarray(walked.rungs), np.asarray(walked.values)
     rungs, values = rungs[np.isfinite(values)], values[np.isfinite(values)]
     if not len(values):
         return f"λ is not defined for any value of {parameter} that was tried. Give other bounds."
-    ends = " and ".join(f"λ = {values[k]:.6g} at {parameter} = {rungs[k]:.6g}" for k in (0, -1))
+    ends = " and ".join(f"λ = {values[k]:.6g} at {parameter} = {shown(rungs[k])}" for k in (0, -1))
     if np.ptp(values) == 0:
         fate = "already dies out" if values[0] <= 0 else "invades"
         return (
             f"'{parameter}' does not affect λ, and the disease {fate} whatever it is: {ends}. "
-            "Choose another parameter."
+            "Choose another parameter." + _OVER_A_HORIZON * bool(calendar)
         )
     cure = "Widen the bounds" if given else "Give bounds"
     if values.min() <= 0 < values.max():
@@ -274,5 +352,5 @@ def _no_root(parameter: str, found: roots.Walk, *, given: bool) -> str:
     fate = "already dies out" if values[0] <= 0 else "invades"
     return (
         f"λ = 0 has no root in range, as the disease {fate} for every {parameter} from "
-        f"{rungs[0]:.6g} to {rungs[-1]:.6g}: {ends}. {cure}, or choose another parameter."
+        f"{shown(rungs[0])} to {shown(rungs[-1])}: {ends}. {cure}, or choose another parameter."
     )

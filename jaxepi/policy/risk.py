@@ -1,20 +1,14 @@
-"""The mean and the conditional value at risk of a cost that differs between paths."""
+"""The conditional value at risk of a cost that differs between paths, and its error."""
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxepi.numerics.score_mean import score_mean
+
 # The width of the smoothed tail's edge, in standard deviations of the cost.
 _BLUR = 0.03
-
-
-def expectation(values: Float[Array, " paths"], score: Array | None) -> Float[Array, ""]:
-    """The mean, with the part of its derivative that the choice of regimes carries."""
-    mean = values.mean()
-    if score is None:
-        return mean
-    return mean + (jnp.expm1(score) * (values - mean)).sum() / max(len(values) - 1, 1)
 
 
 def smooth_cvar(values: Float[Array, " paths"], score: Array | None, level: Array) -> Array:
@@ -35,7 +29,7 @@ def smooth_cvar(values: Float[Array, " paths"], score: Array | None, level: Arra
 
     edge, _ = lax.fori_loop(0, 50, halve, (fixed.min() - 20 * blur, fixed.max() + 20 * blur))
     tail = width * jax.nn.softplus((values - edge) / width)
-    return size * (edge + expectation(tail, score) / (1 - level))
+    return size * (edge + score_mean(tail, score) / (1 - level))
 
 
 @jax.jit

@@ -1,153 +1,137 @@
-"""One pass of the time loop: tick the clock, draw the noise, call the solver, take the jump."""
+"""One pass of the time loop: tick the clock, let the drivers prepare, step, and let them react."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+import functools
+from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxepi.model.evaluation import root
-from jaxepi.model.scope import Scope
-from jaxepi.solve.belief import Belief, filter_step
-from jaxepi.solve.cpu import fence
-from jaxepi.solve.jumps import Clock
-from jaxepi.solve.noise import log_factors
-from jaxepi.solve.patankar import Patankar, kick
-from jaxepi.solve.scaling import scaling
-from jaxepi.solve.state import Sources, State, named
-from jaxepi.solve.stock import stock_step
-from jaxepi.solve.terms import DrawnNoise, FlowField
-
-if TYPE_CHECKING:
-    from jaxepi.solve.stepper import Stepper
+from jaxepi.backend.cpu_kernels import fence
+from jaxepi.backend.tracers import with_value
+from jaxepi.expr.graph import Expr
+from jaxepi.expr.symbols import TIME
+from jaxepi.model.model import Model
+from jaxepi.solve.clock import Clock, Tick
+from jaxepi.solve.drivers.driver import Context, Driver, Step
+from jaxepi.solve.drivers.time_jumps import blur_at
+from jaxepi.solve.equations.log_scale import scaling
+from jaxepi.solve.equations.terms import FlowField
+from jaxepi.solve.schemes.scheme import Scheme
+from jaxepi.solve.state import Sources, State
 
 # For the two phases of a coupled step, the quarters in each phase's opening and closing noise.
 _HALVED = np.eye(4, dtype=np.int32).reshape(2, 2, 4)
 _WHOLE = np.array([[[1, 1, 0, 0], [0, 0, 1, 1]], [[0] * 4] * 2], np.int32)
 
 
-class Interval(NamedTuple):
+class Machinery(eqx.Module):
+    """What a step is made with. `Stepper` builds it, and says what each field means."""
+
+    model: Model
+    coefficients: dict[str, Array]
+    drivers: tuple[Driver, ...]
+    halved: Array | None
+    scheme: Scheme = eqx.field(static=True)
+    dtype: np.dtype = eqx.field(static=True)
+    counted: tuple[int, ...] = eqx.field(static=True)
+    integrands: tuple[Expr, ...] = eqx.field(static=True)
+
+    def context(self, sources: Sources, dt: Array) -> Context:
+        return Context(self.model, sources, self.dtype, dt, self.coefficients)
+
+
+class Leg(NamedTuple):
     """What stays the same from one saved time to the next."""
 
-    stepper: "Stepper"
+    machinery: Machinery
     sources: Sources
     start: Array
     length: Array
     dt: Array
 
 
-class Carry(NamedTuple):
-    state: State
-    clock: Clock
-    # The second half of the latest step, whose noise is drawn together with the next step's
-    # first half, and the regime that it was in.
-    owed: Array
-    owed_in: Array | None
-
-
-def scope_in(stepper: "Stepper", regime: Any, belief: Belief | None) -> Scope:
-    model, regime = stepper.model, 0 if regime is None else regime
-    return Scope(model.declaration, model.parameters, regime, stepper.dtype).at(named(belief))
-
-
-def _merges_halves(stepper: "Stepper") -> bool:
-    return stepper.halved is None and isinstance(stepper.solver, Patankar)
-
-
-def take_step(interval: Interval, carry: Carry) -> Carry:
+def take_step(leg: Leg, carry: tuple[State, Clock]) -> tuple[State, Clock]:
     """A path that has reached the end of the interval takes an empty step, and stays as it is."""
-    stepper, sources, start, length, dt = interval
-    state, clock, owed, owed_in = carry
-    regime, running = state.regime, clock.span > 0
-    time = start + ((length - clock.span) + clock.steps * dt)
-    tick, clock = clock.tick(dt, None if regime is None else regime.wait)
-    step = fence(tick.step)
-    if stepper.halved is not None:
-        state = _coupled_step(stepper, state, sources, time, step)
+    (state, clock), machinery = carry, leg.machinery
+    context, drivers = machinery.context(leg.sources, leg.dt), machinery.drivers
+    elapsed = clock.elapsed(leg.length, leg.dt)
+    stops = [stop for driver in drivers if (stop := driver.next_stop(state)) is not None]
+    tick, later = clock.tick(leg.dt, functools.reduce(jnp.minimum, stops) if stops else None)
+    realigns = clock.into is not None and not any(driver.keeps_grid for driver in drivers)
+    # After a stop the clock counts back from the end of the interval, and rounds as that does.
+    blur = blur_at(jnp.abs(leg.start) + (leg.length if stops or realigns else elapsed + leg.dt))
+    length, time = fence(tick.step), leg.start + elapsed
+    step = Step(
+        time, length, tick.running, state.symbols, blur, length, jnp.zeros(length.shape, jnp.int32)
+    )
+    if clock.into is not None:
+        left = length - clock.into
+        step = step._replace(time=time + clock.into, length=with_value(jnp.maximum(left, 0), left))
+    if realigns:
+        step = step._replace(floats=later.steps > 0)
+    for driver in drivers:
+        state, step = driver.cut(context, state, step)
+    if clock.into is not None:
+        share = lax.stop_gradient(step.length / jnp.where(length > 0, length, 1))
+        step = fence(step._replace(unmoved=with_value(step.length, share * length)))
+        ends, (passed, partway) = (
+            step.cutter == 0,
+            clock.cut(leg.dt, step.length, realigns=realigns),
+        )
+        later = jax.tree.map(functools.partial(jnp.where, ends), later, partway)
+        reached = jnp.where(ends, tick.reached, passed)
+        tick = Tick(step.length, reached, tick.stopped & ends, tick.running)
+    if machinery.halved is None:
+        normals = [driver.draw(leg.sources, state.draws) for driver in drivers]
+        state = _solve(machinery, context, state, step, normals)
     else:
-        noise = sources.noise and sources.noise.draw(state.draws)
-        signal = sources.signal and root(0.5 * step) * sources.signal.draw(state.draws)[0]
-        if _merges_halves(stepper):
-            before = (scope_in(stepper, owed_in, state.belief), jnp.where(running, owed, 0))
-            now = scope_in(stepper, state.regime_index, state.belief)
-            opening = log_factors(noise, now, 0.5 * step, before)
-            noise = DrawnNoise(opening, [None] * len(opening))
-        state = _solve(stepper, state, time, step, noise, signal)
-    if stepper.chain and regime:
-        owed_in = jnp.where(running, regime.index, jnp.asarray(owed_in))
-        after = stepper.chain.after(regime, tick, sources.waits, sources.destinations)
-        state = state._replace(regime=after)
-    state = state._replace(draws=state.draws + running)
-    return Carry(state, clock, jnp.where(running, 0.5 * step, owed), owed_in)
+        state = _coupled_step(machinery, context, state, step)
+    for driver in drivers:
+        state = driver.after_step(context, state, step, tick)
+    return state._replace(draws=state.draws + tick.running), later
 
 
-def settle(interval: Interval, carry: Carry) -> State:
-    """The state at the end of the interval, with the noise that its last step still owes."""
-    state, noise = carry.state, interval.sources.noise
-    if noise is None or not _merges_halves(interval.stepper):
-        return state
-    scope = scope_in(interval.stepper, carry.owed_in, state.belief)
-    logs = log_factors(noise.draw(state.draws), scope, carry.owed)
-    return state._replace(values=kick(state.values, logs), draws=state.draws + 1)
-
-
-def _coupled_step(
-    stepper: "Stepper", state: State, sources: Sources, time: Array, step: Array
-) -> State:
+def _coupled_step(machinery: Machinery, context: Context, state: State, step: Step) -> State:
     """One step, or two half steps, on a Brownian path that is drawn by quarter steps."""
     counts = 4 * state.draws + np.arange(4, dtype=np.uint32).reshape(4, *[1] * state.draws.ndim)
-    normals = sources.noise and jax.vmap(sources.noise.draw)(counts)
-    signals = sources.signal and jax.vmap(sources.signal.draw)(counts)[:, 0, 0]
+    normals = [jax.vmap(d.draw, (None, 0))(context.sources, counts) for d in machinery.drivers]
 
-    def phase(carry: tuple[State, Array], chosen: Array) -> tuple[Any, None]:
+    def phase(carry: tuple[State, Array], quarters: Array) -> tuple[tuple[State, Array], None]:
         state, time = carry
-        quarters = chosen[0].sum()
-        half, scale = 0.25 * step * quarters, lax.rsqrt(jnp.maximum(quarters, 1))
+        length, unmoved = (0.5 * whole * quarters[0].sum() for whole in (step.length, step.unmoved))
+        part = step._replace(time=time, length=length, unmoved=unmoved, quarters=quarters)
+        return (_solve(machinery, context, state, part, normals), time + length), None
 
-        def by_half(draws: Array | None) -> list[Any]:
-            """A standard normal for each half of the phase."""
-            if draws is None:
-                return [None, None]
-            return [scale * sum(row[k] * draws[k] for k in range(4)) for row in chosen]
-
-        scope = scope_in(stepper, state.regime_index, state.belief)
-        noise = DrawnNoise(*(log_factors(draw, scope, half) for draw in by_half(normals)))
-        signal = None if signals is None else [root(half) * draw for draw in by_half(signals)]
-        return (_solve(stepper, state, time, 2 * half, noise, signal), time + 2 * half), None
-
-    phases = jnp.where(jnp.asarray(stepper.halved), _HALVED, _WHOLE).astype(stepper.dtype)
-    return lax.scan(phase, (state, time), phases)[0][0]
+    phases = jnp.where(jnp.asarray(machinery.halved), _HALVED, _WHOLE).astype(machinery.dtype)
+    return lax.scan(phase, (state, step.time), phases)[0][0]
 
 
 def _solve(
-    stepper: "Stepper", state: State, time: Array, step: Array, noise: Any, signal: Any
+    machinery: Machinery, context: Context, state: State, step: Step, normals: list[Array | None]
 ) -> State:
-    """One step of the solver, and of the filter beside it, within one regime."""
-    model, regime = stepper.model, state.regime_index
-    midway = belief = state.belief
-    if belief is not None:
-        midway, belief = filter_step(model, belief, regime, step, signal)
+    """One step of the scheme, with what the drivers add to it."""
+    for driver, own in zip(machinery.drivers, normals, strict=True):
+        state, step = driver.before_step(context, state, step, own)
+    model, scope = machinery.model, context.scope(step.symbols)
     scales = scaling(model.declaration)
-    scope = scope_in(stepper, regime, midway)
-    scope.update(zip(model.compartments, state.values, strict=True), t=time + 0.5 * step)
+    scope.update(zip(model.compartments, state.values, strict=True))
+    scope[TIME] = step.time + 0.5 * step.length
     values, lifts = scales.normalise(state.values, state.lifts, [*map(scope, scales.imports)])
     field = FlowField(
         model.declaration,
         model.parameters,
-        regime,
-        origin=time,
-        beliefs=named(midway),
+        step.symbols,
+        origin=step.time,
         lifts=lifts,
-        counted=stepper.counted,
-        integrands=stepper.integrands,
+        counted=machinery.counted,
+        integrands=machinery.integrands,
+        dt=context.dt,
+        coefficients=context.coefficients,
+        shocks=step.shocks,
     )
-    if isinstance(noise, DrawnNoise):
-        terms: Any = (field, noise)
-        result = stepper.solver.step(terms, 0.0, step, values, None, state.ledger, False)
-        values, ledger = result[0], result[3]
-    else:
-        noise = jnp.moveaxis(noise, 1, 0).astype(stepper.dtype)
-        values, ledger = stock_step(stepper.solver, field, step, values, state.ledger, noise)
-    return state._replace(values=values, lifts=lifts, ledger=ledger, belief=belief)
+    state = state._replace(values=values, lifts=lifts)
+    return machinery.scheme.advance(field, step.length, state, step.noise)

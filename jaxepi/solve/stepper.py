@@ -1,152 +1,199 @@
 """`Stepper`: moves a block of paths through time. Every simulation in jaxepi goes through it."""
 
-from typing import Any
+import math
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, UInt32
 
-from jaxepi.model.evaluation import SELECT_LIMIT
-from jaxepi.model.expression import Expr, uses
+from jaxepi.backend import random_streams
+from jaxepi.backend.checkpointed_loop import loop
+from jaxepi.backend.cpu_kernels import on_cpu
+from jaxepi.backend.path_blocks import FUSED_CELLS
+from jaxepi.backend.random_streams import Purpose
+from jaxepi.backend.types import DType, Key, Numeric, Values
+from jaxepi.expr.evaluation import SELECT_LIMIT
+from jaxepi.expr.graph import Expr, uses
+from jaxepi.expr.symbols import TIME
+from jaxepi.model.features import require
+from jaxepi.model.flow import Flow
 from jaxepi.model.model import Model
 from jaxepi.model.scope import Scope
-from jaxepi.solve import random, status
-from jaxepi.solve.belief import Belief, first_belief
-from jaxepi.solve.cpu import on_cpu
-from jaxepi.solve.elimination import Values
-from jaxepi.solve.fields import source_count
-from jaxepi.solve.jumps import Chain, Clock
-from jaxepi.solve.loop import loop
-from jaxepi.solve.patankar import Ledger, Patankar
-from jaxepi.solve.random import Gaussian, Purpose
-from jaxepi.solve.scaling import lift_type, scaling
-from jaxepi.solve.state import Sources, State
-from jaxepi.solve.step import Carry, Interval, scope_in, settle, take_step
-from jaxepi.solve.terms import lifted_log, unlift
+from jaxepi.solve.clock import Clock
+from jaxepi.solve.counts.choice import count_drivers, scheme_of, subject
+from jaxepi.solve.drivers.assembly import assemble
+from jaxepi.solve.drivers.regimes import Chain
+from jaxepi.solve.equations import faults
+from jaxepi.solve.equations.log_scale import lift_type, scaling
+from jaxepi.solve.equations.matrix_links import matrix_links
+from jaxepi.solve.equations.noisy_flows import may_be_stopped
+from jaxepi.solve.equations.table_reach import note_short_tables
+from jaxepi.solve.equations.terms import lifted_log
+from jaxepi.solve.equations.true_state import true_values
+from jaxepi.solve.schemes.scheme import Scheme
+from jaxepi.solve.state import Ledger, Sources, State
+from jaxepi.solve.step import Leg, Machinery, take_step
 
 
-def is_fusable(model: Model, integrands: tuple[Expr, ...] = (), solver: Any = None) -> bool:
-    """Whether the time loop holds only what `cpu.one_kernel` can compile."""
+def is_fusable(
+    model: Model, integrands: tuple[Expr, ...] = (), scheme: Scheme | None = None
+) -> bool:
+    """Whether the time loop holds only what `cpu_kernels.one_kernel` can compile."""
     declared = model.declaration.expanded
-    used = (
-        *(flow.rate for flow in declared.flows),
-        *declared.noise,
-        *declared.initial,
-        *integrands,
-    )
+    used = (*(flow.rate for flow in declared.flows), *declared.noise, *declared.initial)
     return (
         on_cpu()
-        and not model.grid
+        and (scheme or scheme_of(model)).fusable
+        and not declared.space
+        and math.prod(declared.shape) <= FUSED_CELLS
         and model.regimes <= SELECT_LIMIT
-        and (solver is None or isinstance(solver, Patankar))
-        and not any(uses(expr, "call") for expr in used)
+        and not any(uses(expr, "call") for expr in (*used, *integrands))
     )
 
 
-class Stepper(eqx.Module):
+def _coefficients(model: Model) -> dict[str, Array]:
+    tables = (
+        own.coefficients(model.parameters[own.name]) for own in model.declaration.timeline.tables
+    )
+    return {key: column for table in tables for key, column in table.items()} | matrix_links(model)
+
+
+class Stepper(Machinery):
     """A model, a step size and what to add up along the way.
 
-    Build it under `jit`, once for all blocks. Then, for each block, take `sources`, `start`, and
-    `advance` over as many intervals as needed. All of it is differentiable in both modes.
+    Build it under `jit`, once for all blocks. Then, for each block, take `sources` and `start`,
+    and hand them to `over_times`. All of it is differentiable in both modes.
 
     Args:
         model: The model. `with_model` swaps in other parameters between intervals.
         dt: The longest step. Each interval is cut into equal steps, and jumps add more.
-        solver: `Patankar` or one of Diffrax's own.
+        scheme: How a step is taken, if not as the model asks.
         dtype: The precision, if it is not the model's.
         counted: Indices of flows whose people are added up in `state.ledger.counts`.
         integrands: Expressions whose time integrals are added up in `state.ledger.integrals`.
+        peaks: Expressions whose highest values are kept; `Readout` reads them.
         fixed_times: How derivatives in the switching rates are taken; see `Chain`.
         halved: False or True (it may be traced) for the step `dt` or `dt / 2` on one and the same
             Brownian path, which measures the error of the step. None is the fast, plain run.
+            Under `[counts]` the step has no error to measure, and both are the plain run.
         checkpoints: The states that a backward pass keeps. It repeats the steps of an interval
             once if they fit, and twice if there are up to about `checkpoints**2 / 2`.
     """
 
-    model: Model
     dt: Array
-    chain: Chain | None
-    halved: Array | None
-    solver: diffrax.AbstractSolver = eqx.field(static=True)
-    dtype: Any = eqx.field(static=True)
-    counted: tuple[int, ...] = eqx.field(static=True)
-    integrands: tuple[Expr, ...] = eqx.field(static=True)
-    checkpoints: int = eqx.field(static=True)
-    first: Belief | None
     fault: Array
+    peaks: tuple[Expr, ...] = eqx.field(static=True)
+    checkpoints: int = eqx.field(static=True)
 
     def __init__(
         self,
         model: Model,
-        dt: Any,
+        dt: Numeric,
         *,
-        solver: diffrax.AbstractSolver | None = None,
-        dtype: Any = None,
+        scheme: Scheme | None = None,
+        dtype: DType | None = None,
         counted: tuple[int, ...] = (),
         integrands: tuple[Expr, ...] = (),
+        peaks: tuple[Expr, ...] = (),
         fixed_times: bool = False,
-        halved: Any = None,
+        halved: Array | bool | None = None,
         checkpoints: int = 32,
     ) -> None:
+        scheme = scheme or scheme_of(model)
+        require(model, scheme.supported, subject(model, "this solver"), scheme.cures)
+        halved = None if model.declaration.counts else halved
         self.dtype = jnp.dtype(model.dtype if dtype is None else dtype)
-        self.model = model.astype(self.dtype)
+        self.model, self.scheme = model.astype(self.dtype), scheme
+        self.coefficients = _coefficients(self.model)
         self.dt = lax.stop_gradient(jnp.asarray(dt, self.dtype))
-        self.chain = Chain(self.model, self.dtype, fixed_times) if model.regimes > 1 else None
         self.halved = None if halved is None else jnp.asarray(halved, bool)
-        self.solver = Patankar() if solver is None else solver
+        self.drivers = assemble(
+            self.model,
+            scheme,
+            self.dtype,
+            counted=counted,
+            integrands=integrands,
+            peaks=peaks,
+            fixed_times=fixed_times,
+            for_counts=count_drivers(model.declaration, integrands),
+            coupled=halved is not None,
+        )
+        self.peaks = peaks
         self.counted, self.integrands, self.checkpoints = counted, integrands, checkpoints
-        tracked = model.declaration.tracks_belief
-        self.first = first_belief(self.model, 1, self.dtype) if tracked else None
-        self.fault = status.of_inputs(self.model, self.dt)
+        self.fault = faults.of_inputs(self.model, self.dt)
 
     @property
     def fused(self) -> bool:
-        return is_fusable(self.model, self.integrands, self.solver)
+        return is_fusable(self.model, self.integrands, self.scheme)
+
+    @property
+    def order(self) -> float:
+        """The power of the step in the error of a mean."""
+        if may_be_stopped(self.model.declaration):
+            return 0.5
+        # Sudden noise that differs by group does not commute between the groups.
+        groups, sudden = self.model.declaration.groups, self.model.declaration.quiet
+        return 1 if groups and sudden.keys() & groups.by_name else self.scheme.order
 
     def with_model(self, model: Model) -> "Stepper":
         """The same stepper with other parameter values. The switching rates stay as they were."""
-        return eqx.tree_at(lambda stepper: stepper.model, self, model.astype(self.dtype))
+        model = model.astype(self.dtype)
+        stepper = eqx.tree_at(lambda stepper: stepper.model, self, model)
+        if not self.coefficients:
+            return stepper
+        return eqx.tree_at(lambda stepper: stepper.coefficients, stepper, _coefficients(model))
 
-    def sources(self, key: Any, paths: UInt32[Array, " paths"]) -> Sources:
+    def with_chain(self, chain: Chain) -> "Stepper":
+        """The same stepper with other switching rates. `Chain.taking_over` mends the state."""
+        return eqx.tree_at(lambda stepper: stepper.drivers[-1], self, chain)
+
+    def with_step(self, dt: Array) -> "Stepper":
+        """The same stepper with another longest step."""
+        return eqx.tree_at(lambda stepper: stepper.dt, self, dt.astype(self.dtype))
+
+    def with_halved(self, halved: Array) -> "Stepper":
+        """A stepper that was built with `halved`, at the other of its two steps."""
+        if self.model.declaration.counts:
+            return self
+        return eqx.tree_at(lambda stepper: stepper.halved, self, halved)
+
+    def sources(self, key: Key, paths: UInt32[Array, " paths"]) -> Sources:
         """The random streams of the paths with these numbers."""
-        count = source_count(self.model.declaration)
-        if not isinstance(self.solver, Patankar):
-            count = 2 * len(self.model.compartments)
-        pairs, tracked = (count + 1) // 2, int(self.first is not None)
-        counts = dict.fromkeys([Purpose.START, Purpose.WAIT, Purpose.DESTINATION], 1)
-        counts |= dict.fromkeys([Purpose.RADIUS, Purpose.ANGLE], pairs)
-        counts |= dict.fromkeys([Purpose.SIGNAL_RADIUS, Purpose.SIGNAL_ANGLE], tracked)
-        starts, waits, destinations, *normal = random.streams(key, paths, counts).values()
-        return Sources(
-            Gaussian(*normal[:2]) if pairs else None,
-            Gaussian(*normal[2:]) if tracked else None,
-            starts,
-            waits,
-            destinations,
-        )
+        counts = {Purpose.START: 1}  # Every block has this one, which tells its size.
+        for driver in self.drivers:
+            counts |= {use: max(n, counts.get(use, 0)) for use, n in driver.streams().items()}
+        return random_streams.streams(key, paths, counts)
 
     def start(self, sources: Sources) -> State:
         """The initial state."""
-        declaration, paths = self.model.declaration, sources.waits.offset.shape[1:]
-        shape = (*self.model.grid, *paths)
-        regime = self.chain.start(sources.starts, sources.waits) if self.chain else None
-        scope = scope_in(self, regime and regime.index, None)
-        zero = jnp.zeros(shape, self.dtype)
-        return State(
-            values=tuple(jnp.broadcast_to(scope(value), shape) for value in declaration.initial),
+        declaration, context = self.model.declaration, self.context(sources, self.dt)
+        paths = sources[Purpose.START].offset.shape[1:]
+
+        def filled(of: Expr | Flow | str, value: Numeric = 0) -> Array:
+            return jnp.broadcast_to(
+                jnp.asarray(value, self.dtype), (*declaration.shape_of(of), *paths)
+            )
+
+        staggered = any(driver.staggers for driver in self.drivers)
+        state = State(
+            values=(),
             lifts=(jnp.zeros(paths, lift_type(self.dtype)),) * scaling(declaration).count,
             ledger=Ledger(
-                (zero,) * len(self.counted),
-                (zero,) * len(self.integrands),
+                tuple(filled(declaration.flows[k]) for k in self.counted),
+                tuple(map(filled, self.integrands)),
                 jnp.broadcast_to(self.fault, paths),
             ),
-            regime=regime,
-            belief=jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, paths), self.first),
-            draws=jnp.zeros(paths if self.chain else (), jnp.uint32),
+            held={},
+            score=None,
+            draws=jnp.zeros(paths if staggered else (), jnp.uint32),
         )
+        for driver in reversed(self.drivers):  # The regime comes first.
+            state = driver.start(context, state)
+        scope = context.scope(state.symbols)
+        values = map(filled, declaration.compartments, map(scope, declaration.initial))
+        return self.scheme.start(state._replace(values=tuple(values)), scope)
 
     def lifts(self, state: State) -> list[Array | None]:
         """For each compartment, its stored value is its true one times 2**lift."""
@@ -155,59 +202,64 @@ class Stepper(eqx.Module):
 
     def values(self, state: State) -> Values:
         """The true value of each compartment."""
-        return tuple(map(unlift, state.values, self.lifts(state)))
+        return true_values(self.model.declaration, state.values, state.lifts)
 
     def logs(self, state: State) -> Values:
         """The logarithm of each compartment, which stays finite where its value underflows."""
         return tuple(map(lifted_log, state.values, self.lifts(state)))
 
-    def scope(self, state: State, time: Any) -> Scope:
+    def scope(self, state: State, time: Numeric) -> Scope:
         """Evaluates the model's expressions on each path of `state`."""
-        scope = scope_in(self, state.regime_index, state.belief)
-        scope.update(zip(self.model.compartments, self.values(state), strict=True), t=time)
-        return scope
+        values = dict(zip(self.model.compartments, self.values(state), strict=True))
+        return self.context({}, self.dt).scope(state.symbols).at(values | {TIME: time})
 
     def resample(self, state: State, ancestors: Array, sources: Sources) -> State:
         """Path i continues from path `ancestors[i]`, with its own random numbers from here on."""
-        copied = jax.tree.map(lambda leaf: leaf[..., ancestors], state._replace(draws=None))
-        if self.chain and copied.regime and state.regime:
-            jumps = state.regime.jumps + 1
-            wait = self.chain.draw_wait(copied.regime.index, sources.waits, jumps)
-            copied = copied._replace(regime=copied.regime._replace(wait=wait, jumps=jumps))
+        copied = jax.tree.map(lambda leaf: leaf[..., ancestors] if leaf.ndim else leaf, state)
+        for driver in self.drivers:
+            copied = driver.resample(sources, copied, state)
         return copied._replace(draws=state.draws)
 
-    def advance(self, state: State, sources: Sources, time: Any, length: Any) -> State:
+    def advance(self, state: State, sources: Sources, time: Numeric, length: Numeric) -> State:
         """The state at `time + length`, from the state at `time`."""
         time, length = jnp.asarray(time, self.dtype), jnp.asarray(length, self.dtype)
         steps = jnp.maximum(jnp.ceil(lax.stop_gradient(length) / self.dt - 1e-3), 1)
-        usable = (self.fault == 0) & (length >= 0) & (steps < status.MAX_STEPS)
-        length = jnp.where(usable, length, 0)
-        shape = state.draws.shape
-        carry = Carry(
-            state,
-            Clock(jnp.broadcast_to(length, shape), jnp.zeros(shape, jnp.int32)),
-            jnp.zeros(shape, self.dtype),
-            None if state.regime is None else state.regime.index,
-        )
-        interval = Interval(self, sources, time, length, length / steps)
-        carry = loop(
-            lambda carry: carry.clock.span > 0,
+        usable = (self.fault == 0) & (length >= 0) & (steps < faults.MAX_STEPS)
+        length, shape = jnp.where(usable, length, 0), state.draws.shape
+        for driver in self.drivers:
+            state = driver.open(state)
+        clock = Clock(jnp.broadcast_to(length, shape), jnp.zeros(shape, jnp.int32))
+        if any(driver.cuts for driver in self.drivers):
+            # Even an interval of no length takes a pass, in which an event may be due.
+            clock = clock._replace(into=jnp.zeros(shape, self.dtype), going=jnp.ones(shape, bool))
+        state, _ = loop(
+            lambda carry: carry[1].running,
             take_step,
-            interval,
-            carry,
+            Leg(self, sources, time, length, length / steps),
+            (state, clock),
             checkpoints=self.checkpoints,
             fused=self.fused,
-            widen=lambda interval: interval._replace(stepper=interval.stepper._by_path(sources)),
+            widen=_by_path,
         )
-        state = settle(interval, carry)
-        fault = status.after_interval(state.ledger.fault, state.values, usable)
+        for driver in self.drivers:
+            state = driver.close(self.context(sources, length / steps), state, time + length)
+        read = (*self.integrands, *self.peaks)
+        fault = note_short_tables(state.ledger.fault, self.model.scope(), read, time, time + length)
+        fault = faults.after_interval(fault, state.values, usable)
         return state._replace(ledger=state.ledger._replace(fault=fault))
 
-    def _by_path(self, sources: Sources) -> "Stepper":
-        """With a copy of each parameter for every path, of shape (1 or regimes, paths)."""
-        if self.model.grid or self.model.regimes > SELECT_LIMIT:
-            return self
-        paths = sources.waits.offset.shape[-1]
-        return self.with_model(
-            jax.tree.map(lambda leaf: jnp.repeat(leaf.reshape(-1, 1), paths, axis=1), self.model)
-        )
+
+def _by_path(leg: Leg) -> Leg:
+    """With a copy of each parameter for every path, of shape (1 or regimes, paths)."""
+    model = leg.machinery.model
+    if model.declaration.axes or model.regimes > SELECT_LIMIT:
+        return leg
+    paths = leg.sources[Purpose.START].offset.shape[-1]
+    widened = {
+        name: value
+        if model.declaration.timeline.table(name)
+        else jnp.repeat(value.reshape(-1, 1), paths, axis=1)
+        for name, value in model.parameters.items()
+    }
+    wide = model.rebuilt(model.declaration, widened)
+    return eqx.tree_at(lambda leg: leg.machinery.model, leg, wide)

@@ -5,7 +5,7 @@ from scipy import stats
 
 import jaxepi
 from jaxepi import AccuracyWarning, InputError, Model, long_run
-from jaxepi.analysis import averaging
+from jaxepi.analysis.averages import time_average
 
 COST = "c1 * p * S + (c2 * r + c3) * I"
 
@@ -181,9 +181,9 @@ def test_the_chance_of_being_below_a_level_is_that_of_brownian_motion(ever):
 
 
 def test_many_float32_paths_are_added_without_loss():
-    means = np.full((200_000, averaging.SEGMENTS, 2), 333.3, np.float32)
-    sample = averaging.Sample(means, 0 * means[:, 0], None, np.zeros(len(means), int))
-    np.testing.assert_allclose(averaging.pooled([sample], True).mean, 333.3, rtol=1e-6)
+    means = np.full((200_000, time_average.SEGMENTS, 2), 333.3, np.float32)
+    sample = time_average.Sample(means, 0 * means[:, 0], None, np.zeros(len(means), int))
+    np.testing.assert_allclose(time_average.pooled(sample, True).mean, 333.3, rtol=1e-6)
 
 
 def seirs(beta=0.5, boost=0):

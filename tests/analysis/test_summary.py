@@ -5,8 +5,9 @@ from scipy import stats
 
 import jaxepi
 from jaxepi.analysis import summary as module
-from jaxepi.analysis.sketch import Quantiles
+from jaxepi.analysis.populations import noisy_populations
 from jaxepi.analysis.step_check import check_step, step_error
+from jaxepi.numerics.streaming_statistics import Quantiles
 from jaxepi.progress import progress
 from tests.models import KEY, closed_sir, growth, siqrs
 
@@ -67,6 +68,44 @@ def test_the_step_check_measures_the_error_and_warns_when_it_is_large():
     assert check_step(model, times, KEY, 0.01) < 1e-3
     with pytest.warns(jaxepi.AccuracyWarning, match="too coarse"):
         check_step(model, times, KEY, 2)
+
+
+def test_a_note_gives_the_range_of_a_total_that_noise_changes():
+    model = jaxepi.Model(
+        initial={"A": 600, "B": 400}, flows={"A -> B": "0.2 * A"}, noise={"A": 0.3}
+    )
+    options = {"key": KEY, "paths": 400, "dt": 0.5}
+    run = jaxepi.simulate(model, TIMES, **options)
+    total = np.asarray(run["A"] + run["B"])
+    summary = jaxepi.summarize(model, TIMES, levels=[0.5], **options)
+    np.testing.assert_allclose(summary.populations["A + B"], [np.median(total, axis=0)])
+    low, high = (float(f"{value:.4g}") for value in np.quantile(total[:, -1], [0.05, 0.95]))
+    (note,) = summary.notes
+    assert f"from 1,000 to between {low:,g} and {high:,g} " in note
+    assert note in repr(summary)
+
+
+@pytest.mark.parametrize(
+    ("flows", "noise", "expected"),
+    [
+        ({}, {"I": 0.1}, [("S + I", True)]),
+        ({}, {"I": "0 * mu"}, []),
+        ({}, {"W": 0.1}, []),
+        ({"-> W": "I", "W ->": "W"}, {"S": 0.1}, [("S + I", True)]),
+        ({"-> S": "mu * (S + I)", "S ->": "mu * S", "I ->": "mu * I"}, {"I": 1}, [("S + I", True)]),
+        ({"I ->": "mu * I"}, {"I": 0.1}, [("S + I", False)]),
+        ({"-> S": 5, "S ->": "mu * S", "I ->": "mu * I"}, {"I": 0.1}, []),
+        ({"-> I": "t > 300"}, {"I": 0.1}, []),
+    ],
+)
+def test_a_population_is_closed_if_no_flow_can_raise_it(flows, noise, expected):
+    model = jaxepi.Model(
+        initial={"S": 9, "W": 1, "I": 1},
+        parameters={"mu": 0.1},
+        flows={"S -> I": "W * S * I"} | flows,
+        noise=noise,
+    )
+    assert [(each.name, each.is_constant) for each in noisy_populations(model)] == expected
 
 
 def test_a_run_draws_every_compartment_with_labelled_axes():

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import jaxepi
+from jaxepi.cli.display import table
 
 
 def test_the_main_job_reports_draws_and_tabulates(command, tmp_path):
@@ -14,9 +15,9 @@ def test_the_main_job_reports_draws_and_tabulates(command, tmp_path):
     assert "λ = 0.657364" in text
     assert "invades" in text
     assert (tmp_path / "job/ensemble.png").read_bytes().startswith(b"\x89PNG")
-    table = jaxepi.read_result(tmp_path / "job/summary.csv")
-    assert table["I_mean"][0] == 0.5
-    assert table.attrs["paths"] == 1000
+    saved = jaxepi.read_result(tmp_path / "job/summary.csv")
+    assert saved["I_mean"][0] == 0.5
+    assert saved.attrs["paths"] == 1000
 
 
 def test_an_example_is_a_file_to_start_from(command, tmp_path):
@@ -33,6 +34,47 @@ def test_the_paths_in_a_file_are_those_of_the_report(command, tmp_path):
     result = command("simulate", "sisv-4.2", "--out", "paths.nc", "--json")
     saved = jaxepi.read_result(tmp_path / "paths.nc")
     np.testing.assert_allclose(saved["I"].mean("path"), result["mean"]["I"], rtol=1e-10)
+
+
+def test_python_gives_the_numbers_of_the_command(command):
+    result = command("simulate", "sisv-4.2", "--seed", 3, "--json")
+    scenario = jaxepi.load("sisv-4.2")
+    summary = jaxepi.summarize(scenario.model, **scenario.ensemble(seed=3))
+    assert result["mean"]["I"] == summary.mean["I"].tolist()
+    assert result["step_error"] == summary.step_error()
+
+
+def test_noise_that_changes_a_closed_population_gets_a_note(command, tmp_path):
+    (tmp_path / "closed.toml").write_text(
+        'initial = { A = 600, B = 400 }\nflows = { "A -> B" = "0.2 * A" }\nnoise = { A = 0.3 }'
+    )
+    flags = ("simulate", "closed.toml", "--paths", 400, "--until", 3, "--points", 4)
+    result = command(*flags, "--json")
+    total = result["populations"]["A + B"]
+    assert total["0.05"][-1] < 1000 < total["0.95"][-1]
+    assert f"between {total['0.05'][-1]:.4g} and" in result["notes"][0]
+    assert result["notes"][0] in command(*flags)
+
+
+def test_control_codes_from_a_file_are_spelt_out(command, tmp_path):
+    (tmp_path / "odd.toml").write_text('"a\\u001b[2J" = 1')
+    assert "'a\\x1b[2J'" in command("simulate", "odd.toml", status=2)
+
+
+def test_wide_characters_keep_a_table_aligned():
+    assert table(["感染", "n"], [["abcd", 10]], indent="") == "感染   n\nabcd  10"
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs a device that is always full")
+def test_output_to_a_full_disk_is_an_error():
+    with open("/dev/full", "w") as full:
+        ended = subprocess.run(
+            [sys.executable, "-m", "jaxepi", "examples"], stdout=full, stderr=subprocess.PIPE
+        )
+    assert ended.returncode == 2
+    assert (
+        ended.stderr == b"jaxepi: error: the output cannot be written (No space left on device).\n"
+    )
 
 
 def test_a_coarse_step_is_reported(command):

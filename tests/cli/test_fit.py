@@ -1,10 +1,14 @@
 import csv
+import errno
+import os
+import re
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import jaxepi
+from jaxepi.io import examples
 from tests.test_docs import ROOT, blocks
 
 
@@ -36,6 +40,32 @@ def test_the_text_has_the_estimates_r0_lambda_a_forecast_and_a_figure(command):
     for part in ("1.7266", "R0", "3.191", "λ", "95 % interval", "-60.835", "1978-02-08"):
         assert part in text
     assert Path("out/boarding-school/fit.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("table", ["[observe]", "[[observe]]"])
+def test_out_changes_the_estimates_and_nothing_else(command, table):
+    text = "# Mine.\n" + command("examples", "boarding-school").replace("[observe]", table)
+    (file := Path("flu.toml")).write_text(text, encoding="utf-8")
+    file.chmod(0o600)
+    mode, counts = file.stat().st_mode, examples.FOLDER / "boarding-school.csv"
+    flags = ("--starts", 1, "--steps", 150, "--column", "in_bed", "--json")
+    estimates = values(command("fit", file, counts, "--out", file, *flags))
+    for name, value in estimates.items():
+        text, changes = re.subn(rf"(?m)^({name} *= )[0-9.]+", rf"\g<1>{value!r}", text)
+        assert changes == 1
+    assert file.read_text(encoding="utf-8") == text
+    assert file.stat().st_mode == mode
+
+
+def test_a_failed_write_still_gives_the_estimates(command, monkeypatch):
+    def full(_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full)
+    error = command("fit", "boarding-school", "--starts", 1, "--out", "fitted.toml", status=2)
+    assert "fitted.toml: cannot be written (No space left on device)" in error
+    assert "1.72" in error
+    assert not list(Path().iterdir())
 
 
 def test_an_empty_list_only_evaluates_the_likelihood(command):
@@ -130,7 +160,7 @@ def test_impossible_data_name_their_date(command, town):
         ("town.toml cases.csv --to 2024-01-14", "2 observed value(s) cannot determine 4"),
         ("town.toml cases.csv --until 20 --out fitted.toml", "the data end at t = 70"),
         ("sir cases.csv", "[observe] is missing"),
-        ("spatial-sis cases.csv", "a model with [space] cannot be observed or fitted"),
+        ("spatial-sis cases.csv", "fit cannot take a model with [space]"),
     ],
 )
 def test_a_mistake_names_its_cure(command, town, arguments, message):

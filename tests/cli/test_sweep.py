@@ -54,7 +54,7 @@ def test_a_negative_flow_in_one_corner_of_a_map_has_no_threshold():
         (["p=0:2:5:log"], "above 0"),
         (["p=-1:2:5"], "negative"),
         (["gama=0:2:5"], "Did you mean 'gamma'"),
-        (["beta[2]=0:2:5"], "regime from 0 to 1"),
+        (["beta[2]=0:2:5"], "numbered 0 to 1"),
         (["p=0,1", "p=1,2"], "twice"),
         (["p=0,1", "q=0,1", "r=0,1"], "one or two"),
         (["p=0:1:9999", "q=0:1:9999"], "the limit is"),

@@ -10,6 +10,10 @@ from scipy.optimize import minimize
 
 import jaxepi
 from jaxepi import AccuracyWarning, InputError
+from jaxepi.inference.fitting.coordinates import coordinates
+from jaxepi.inference.observations.rows import as_rows
+from jaxepi.inference.observations.series import read_observe
+from jaxepi.inference.observations.stops import timeline
 from jaxepi.io import examples
 
 KEY = jax.random.key(0)
@@ -130,7 +134,7 @@ def test_the_fit_works_in_float32():
     ("options", "message"),
     [
         ({"estimate": ["beta", "beta"]}, "listed twice"),
-        ({"estimate": ["beta[1]"]}, "give it a list by regime"),
+        ({"estimate": ["beta[1]"]}, "the regimes are numbered 0 to 0"),
         ({"estimate": None}, "must list the parameters"),
         ({"bounds": {"beta": [3, 4]}}, "starts at 2, which is not inside its range"),
         ({"bounds": {"beta": [4, 3]}}, r"give \[lower, upper\]"),
@@ -140,6 +144,21 @@ def test_the_fit_works_in_float32():
 def test_mistakes_in_the_settings_name_their_cure(school, options, message):
     with pytest.raises(InputError, match=message):
         school[2](**options)
+
+
+def test_one_regime_of_a_parameter_that_is_one_number_can_be_estimated():
+    model = jaxepi.Model(
+        initial={"I": 1},
+        parameters={"k": 0.5},
+        flows={"I ->": "k * I"},
+        switching={"rates": [[0, 1], [1, 0]]},
+    )
+    observed = read_observe(model, {"mean": "I", "family": "poisson"})
+    line = timeline(observed, as_rows(COUNTS, observed))
+    moved = coordinates(model, [], line, ["k[1]"], None).model(np.log([2.0]))
+    np.testing.assert_allclose(moved.parameters["k"], [0.5, 2])
+    with pytest.raises(InputError, match="'k' is one number"):
+        coordinates(model, [], line, ["k"], {"k[1]": [0, 1]})
 
 
 # Two independent parts, each with an exact likelihood: ln I is a Gaussian random walk, and the

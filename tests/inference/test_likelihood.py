@@ -88,6 +88,7 @@ def test_the_standard_error_is_the_spread_between_runs():
     assert abs(np.log(ratio)) < 3 / np.sqrt(2 * 19)
 
 
+@pytest.mark.slow
 def test_the_gradient_agrees_with_the_kalman_filter():
     values, slopes = gradients(walk_likelihood, WALK)
     exact, expected = kalman(WALK.parameters)[0], differences(kalman, WALK.parameters)

@@ -9,6 +9,8 @@ from scipy import stats
 
 import jaxepi
 from jaxepi import InputError
+from jaxepi.inference.observations.rows import as_rows
+from jaxepi.inference.observations.series import read_observe
 
 # People leave at the rate 0.1, so the count between two times is known exactly.
 MODEL = jaxepi.Model(
@@ -159,7 +161,61 @@ def test_a_date_that_opens_its_period_counts_the_days_after_it(read, heading, da
     )
 
 
+@pytest.mark.parametrize(
+    ("heading", "first", "options", "keys", "note"),
+    [
+        ("SDATE", 1, {}, {}, "opens its period"),
+        ("data_iniSE", 1, {}, {"period": 7}, "opens its period"),
+        ("date", 1, {"dated_by": "start"}, {}, "opens its period"),
+        ("date", 7, {}, {}, "last day of its week. If it is the first, give --dated-by start"),
+        ("week_start", 7, {"dated_by": "end"}, {}, None),
+        ("EDATE", 7, {}, {}, None),
+    ],
+)
+def test_a_week_is_the_same_by_its_first_or_last_day(read, heading, first, options, keys, note):
+    data = read(f"{heading},cases\n2024-01-{first:02},500\n2024-01-{first + 7:02},250", **options)
+    observe = COUNT | {"start": "2023-12-31"} | keys
+    assert loglik(data, observe) == expected([500, 250], [0, 7], [7, 14])
+    notes = as_rows(data, read_observe(MODEL, observe)).notes
+    assert [note in each for each in notes] == ([True] if note else [])
+
+
+def test_a_list_of_cases_is_counted_under_the_name_of_the_series(read, tmp_path):
+    (tmp_path / "list.csv").write_text("day,sex\n" + "1,f\n" * 90 + "3,m\n" * 80)
+    counted = jaxepi.read_cases(tmp_path / "list.csv", count_rows=True)
+    observe = COUNT | {"column": "onsets", "count_rows": True}
+    assert loglik(counted, observe) == pytest.approx(
+        loglik({"day": [1, 2, 3], "cases": [90, 0, 80]})
+    )
+    with pytest.raises(InputError, match="were not counted"):
+        loglik(read("day,cases\n1,9\n2,8\n3,7\n4,6"), count_rows=True)
+    with pytest.raises(InputError, match="a table of counts"):
+        loglik(jaxepi.read_cases(tmp_path / "cases.csv", count_rows=True))
+    with pytest.raises(InputError, match="true or false"):
+        loglik(counted, count_rows="yes")
+
+
 def test_a_time_zone_leaves_the_local_date():
     days = pd.date_range("2024-01-02", periods=2, tz="Europe/Berlin")
     data = pd.DataFrame({"date": days, "cases": [90, 80]})
     assert loglik(data, start="2024-01-01") == expected([90, 80], [0, 1], [1, 2])
+
+
+@pytest.mark.slow
+def test_a_floor_is_added_to_each_density_also_where_noise_is_switched_off():
+    model = jaxepi.Model(
+        initial={"I": "first"},
+        parameters={"first": "2 * half", "half": 5, "k": 0.5},
+        flows={"I ->": "k * I"},
+        noise={"k": {"white": 0}},
+    )
+    observe = {"mean": "0.3 * I", "family": "binomial", "size": 4, "floor": 1e-3, "start": 0}
+    found = jaxepi.log_likelihood(model, {"time": [1, 2], "cases": [2, 5]}, observe=observe)
+    chances = stats.binom.pmf([2, 5], 4, 0.75 * np.exp([-0.5, -1]))
+    assert found == pytest.approx(np.log(chances + 1e-3).sum(), abs=1e-4)
+    with pytest.raises(
+        jaxepi.InputError, match=r"row 1 .* is 5, but the model gives that no chance"
+    ):
+        jaxepi.log_likelihood(
+            model, {"time": [1, 2], "cases": [2, 5]}, observe=observe | {"floor": 0}
+        )

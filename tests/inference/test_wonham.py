@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import integrate, linalg, stats
 
 import jaxepi
-from jaxepi.inference import wonham_passes
+from jaxepi.inference.signal import forward_backward
 
 RATES = np.array([[0, 0.7, 0.1], [0.4, 0, 0.9], [1.3, 0, 0]])
 LEVELS = np.array([-1.0, 0.5, 3.0])
@@ -183,7 +183,7 @@ def test_a_single_time_gives_the_declared_start():
 
 def test_row_by_row_transitions_equal_stored_ones(monkeypatch):
     times = np.cumsum(np.random.default_rng(2).uniform(0.01, 0.1, 83))
-    monkeypatch.setattr(wonham_passes, "_TABLE_LIMIT", 0)
+    monkeypatch.setattr(forward_backward, "_TABLE_LIMIT", 0)
     belief = jaxepi.wonham(MODEL, times, np.sin(times))
     expected = enumerated(times[:6], np.sin(times[:6]))[0][-1]
     np.testing.assert_allclose(belief[5], expected, rtol=1e-10)

@@ -1,3 +1,7 @@
+import dataclasses
+import datetime
+
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -74,6 +78,66 @@ def test_greek_names_need_no_quotes(tmp_path):
 def test_a_bad_file_is_named_with_its_fault(tmp_path, text, message):
     with pytest.raises(InputError, match=f"(?s)model.toml.*{message}"):
         loaded(tmp_path, text)
+
+
+NOTES = """\
+# Notes on “my” model.
+title = "The “town”"
+model = "sir"
+initial = { S = 9, I = 1, R = 0 }
+observe = { column = "cases", count = "S -> I" }   # weekly
+
+[parameters]
+"β" = [0.45,  # winter
+       0.25]
+gamma   = 0.123456789012  # a week or so
+
+[switching]
+rates = [[0, 1], [2, 0]]
+"""
+
+
+@pytest.mark.parametrize("newline", ["\n", "\r\n"])
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_saving_changes_only_the_values_that_changed(tmp_path, newline, dtype):
+    first = loaded(tmp_path, NOTES.replace('"β"', "β").replace("\n", newline))
+    changed = dataclasses.replace(
+        first,
+        model=first.model.replace(β=[0.45, 0.35]).astype(dtype),
+        observe=first.observe | {"start": datetime.date(2020, 3, 1)},
+    )
+    changed.save(tmp_path / "model.toml")
+    expected = NOTES.replace("0.25", "0.35").replace('I" }', 'I", start = 2020-03-01 }')
+    written = (tmp_path / "model.toml").read_bytes().decode()
+    assert written.replace(" }", "}") == expected.replace(" }", "}").replace("\n", newline)
+
+
+def test_a_date_keeps_the_space_after_it(tmp_path):
+    text = "observe = { start = 2022-12-31 }\n" + PLAIN
+    loaded(tmp_path, text).save(tmp_path / "copy.toml")
+    assert (tmp_path / "copy.toml").read_text() == text
+
+
+def test_another_model_is_saved_whole_below_the_comments(tmp_path):
+    other = scenario.from_toml(PLAIN).model
+    dataclasses.replace(loaded(tmp_path, NOTES), model=other).save(tmp_path / "model.toml")
+    assert jaxepi.load(tmp_path / "model.toml").model.declaration == other.declaration
+    assert "# a week or so\n" in (tmp_path / "model.toml").read_text(encoding="utf-8")
+
+
+@given(st.floats(2.0**-100, 2.0**100, width=32))
+def test_a_float32_is_written_in_the_fewest_digits_that_give_it_back(value):
+    model = scenario.from_toml(PLAIN).model.replace(lambda_=value).astype("float32")
+    written = float(scenario.from_toml(jaxepi.Scenario(model).to_toml()).model.parameters["lambda"])
+    assert np.float32(written) == value
+    digits = len(f"{written:.8e}".split("e")[0].replace(".", "").rstrip("0"))
+    assert digits == 1 or np.float32(f"{value:.{digits - 2}e}") != value
+
+
+@pytest.mark.parametrize("name", examples.names())
+def test_every_example_is_saved_as_it_was_read(tmp_path, name):
+    jaxepi.load(name).save(tmp_path / "copy.toml")
+    assert (tmp_path / "copy.toml").read_text(encoding="utf-8") == examples.text(name)
 
 
 def test_a_misspelt_example_gets_a_suggestion():

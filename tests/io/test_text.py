@@ -85,7 +85,7 @@ def test_a_missing_file_and_a_directory_are_explained(tmp_path):
 
 def test_utf8_needs_no_heavy_import():
     code = (
-        "import sys, jaxepi.cli.data; from jaxepi.io.text import read_text;"
+        "import sys, jaxepi.cli.commands.data; from jaxepi.io.text import read_text;"
         f"read_text({__file__!r}, limit=10**6);"
         "assert not {'pandas', 'charset_normalizer', 'openpyxl'} & set(sys.modules)"
     )

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jaxepi import InputError, Model
-from jaxepi.model import catalogue
+from jaxepi.model.reading import catalogue
 
 SIS = {
     "initial": {"S": 9, "I": 1},

@@ -45,3 +45,43 @@ def test_nothing_is_spent_without_a_budget():
 def test_a_bad_request_is_refused(control, options, message):
     with pytest.raises(jaxepi.InputError, match=message):
         jaxepi.allocate(sis([24], [2.0]), control, **options)
+
+
+@pytest.mark.slow
+def test_an_even_spread_without_a_gradient_is_not_taken_for_the_best():
+    # A campaign works only from a strength of 1.5, which the budget buys in 2 of 4 cells.
+    model = jaxepi.Model(
+        initial={"S": 0.99, "I": 0.01},
+        infected=["I"],
+        parameters={"u": 0},
+        flows={"S -> I": "2 * S * I", "I -> S": "(1 + (u > 1.5)) * I"},
+        space={"size": [1], "cells": [4], "diffusion": {"I": 50}},
+    )
+    placed = jaxepi.allocate(model, "u", budget=1)
+    assert placed.converged
+    assert placed.even.value == pytest.approx(1)
+    # Fast mixing makes λ the mean of the cells' growth rates.
+    assert placed.threshold.value == pytest.approx(0.5, abs=0.01)
+
+
+@pytest.mark.slow
+def test_a_budget_is_placed_for_what_holds_in_the_end():
+    def placed(rate, **timeline):
+        model = jaxepi.Model(
+            initial={"S": 1, "I": 0.01},
+            infected=["I"],
+            parameters={"treat": 0, "k": 1},
+            flows={"S -> I": f"(1 + {rate} * x) * S * I", "I -> S": "(1 + treat) * I"},
+            space={"size": [1], "cells": [4], "diffusion": {"I": 0.1}},
+            **timeline,
+        )
+        return jaxepi.allocate(model, "treat", budget=1)
+
+    timed = placed(
+        "k * crowd",
+        tables={"crowd": {"times": [0, 5], "values": [0, 2], "outside": "hold"}},
+        interventions={"pause": {"from": 0, "to": 3, "scale": {"k": 0}}},
+    )
+    plain = placed("2")
+    np.testing.assert_allclose(timed.field, plain.field, atol=1e-3)
+    assert timed.threshold.value == pytest.approx(float(plain.threshold.value), abs=1e-5)

@@ -18,6 +18,7 @@ def test_the_herd_immunity_rate_of_example_4_2():
     np.testing.assert_array_equal(growth[1:-1:2] > 0, values[1:-1:2] < 0.867581)
 
 
+@pytest.mark.slow
 def test_a_critical_value_is_differentiable_under_jit_and_nan_where_there_is_none():
     def rate(gamma):
         return jaxepi.critical(MODEL.replace(gamma=gamma), "p", bounds=[0, 2]).value

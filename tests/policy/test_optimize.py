@@ -51,6 +51,7 @@ def test_simulation_finds_each_reference_optimum_with_an_honest_error(most, pric
     assert abs(found.baseline - closed_form(0, 0, prices)) < 4 * found.baseline_stderr
 
 
+@pytest.mark.slow
 def test_a_simulated_gradient_lowers_for_cuda_without_a_host_callback():
     problem = solve(method="monte-carlo")._problem
     gradient = jax.jit(jax.grad(lambda point: problem.measure(point, None)[0]))
@@ -59,6 +60,7 @@ def test_a_simulated_gradient_lowers_for_cuda_without_a_host_callback():
     assert not re.search(r"custom_call @\w*callback", text)
 
 
+@pytest.mark.slow
 def test_the_landscape_shows_the_optimum_on_the_threshold_line():
     axis = solve(6, (1, 2, 3)).plot().axes[0]
     np.testing.assert_allclose(axis.lines[0].get_xydata(), [[3.46667, 0.5]], atol=1e-5)

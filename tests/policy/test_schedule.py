@@ -119,6 +119,7 @@ def test_cvar_pays_to_remove_noise_that_the_mean_ignores():
     assert found.baseline > 1.5
 
 
+@pytest.mark.slow
 def test_a_schedule_of_switching_rates_has_the_exact_cost_and_lowers_for_cuda():
     # The bad regime costs 1 a day, and is left for good at the rate k, which costs 0.2 k² a day.
     model = jaxepi.Model(

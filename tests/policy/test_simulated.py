@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxepi
-from jaxepi.analysis.long_run_exact import extinct_means
+from jaxepi.analysis.long_run.exact import extinct_means
 
 pytestmark = pytest.mark.slow
 

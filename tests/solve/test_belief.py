@@ -5,7 +5,7 @@ import pytest
 from scipy import linalg, stats
 
 import jaxepi
-from jaxepi.solve import prediction
+from jaxepi.solve.drivers import belief_prediction
 
 KEY = jax.random.key(5)
 TRUE = jaxepi.load("hidden-6.1").model
@@ -109,7 +109,7 @@ def test_many_regimes_are_moved_by_the_matrix_exponential_for_any_time():
     rates = 10 ** rng.uniform(-4, 2, (12, 12)) * (1 - np.eye(12))
     model = jaxepi.Model(initial={"I": 1}, flows={}, switching={"rates": rates})
     times, laws = np.array([0, 1e-4, 0.003, 0.2, 50, 1e12]), rng.dirichlet(np.ones(12), 6)
-    moved = jax.jit(lambda t, laws: prediction.of_many(model, t)(laws))(times, laws.T).T
+    moved = jax.jit(lambda t, laws: belief_prediction.of_many(model, t)(laws))(times, laws.T).T
     q = rates - np.diag(rates.sum(axis=1))
     exact = [law @ linalg.expm(q * min(t, 1e3)) for t, law in zip(times, laws, strict=True)]
     np.testing.assert_allclose(moved, exact, atol=2e-5)

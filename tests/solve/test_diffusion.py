@@ -8,7 +8,7 @@ from hypothesis.extra.numpy import arrays
 from scipy.linalg import expm
 
 import jaxepi
-from jaxepi.solve.diffusion import diffuse
+from jaxepi.solve.schemes.diffusion import diffuse
 from tests.spatial_models import centres, laplacian, sis
 
 SIZE = [1.0, 1.5]

@@ -39,6 +39,7 @@ def test_the_noise_field_has_its_covariance_and_ito_correction():
     assert np.abs(np.corrcoef(uniform[:, 0], logs.T)[0, 1:]).max() < 4.5 / paths**0.5
 
 
+@pytest.mark.slow
 def test_truncating_the_modes_converges_on_each_path():
     weights = 0.25 ** np.arange(8)
 

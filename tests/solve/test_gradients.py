@@ -5,7 +5,7 @@ import pytest
 from jax.scipy.linalg import expm
 
 import jaxepi
-from jaxepi.solve.loop import loop
+from jaxepi.backend.checkpointed_loop import loop
 from jaxepi.solve.stepper import Stepper
 from tests.models import KEY, assert_mean, closed_sir, growth
 
@@ -98,7 +98,7 @@ def test_the_gradient_in_switching_rates_is_unbiased_with_three_regimes(fixed_ti
         stepper = Stepper(model, 0.02, fixed_times=True)
         sources = stepper.sources(key, jnp.arange(2048, dtype=jnp.uint32))
         state = stepper.advance(stepper.start(sources), sources, 0, 1)
-        return ((stepper.values(state)[0] - 1.4) * jnp.exp(state.regime.score)).mean()
+        return ((stepper.values(state)[0] - 1.4) * jnp.exp(state.score)).mean()
 
     slope = jax.jit(jax.jacfwd(estimate))
     slopes = np.array([slope(1.0, key) for key in jax.random.split(KEY, 40)])

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
 import jaxepi
-from jaxepi.solve.elimination import Arrow, implicit_step
-from jaxepi.solve.exponential import noise_factor
+from jaxepi.numerics.fast_exp import noise_factor
+from jaxepi.numerics.sparse_elimination import Arrow, implicit_step
 from jaxepi.solve.simulate import plan
 from tests.models import KEY, assert_mean, closed_sir, growth, siqrs
 
@@ -174,6 +174,6 @@ def test_the_elimination_solves_any_network_and_conserves_people(network, step):
     assert solved.sum() == pytest.approx(values.sum(), rel=1e-13)
     if step == 1:
         matrix = np.eye(5)
-        for (source, target, _), amount in zip(arrows, amounts, strict=True):
+        for (source, target, *_), amount in zip(arrows, amounts, strict=True):
             matrix[[source, target], source] += [amount, -amount]
         np.testing.assert_allclose(solved, np.linalg.solve(matrix, values), 1e-9, 1e-14)

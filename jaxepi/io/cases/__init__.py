@@ -3,10 +3,10 @@
 `read_cases` gives the series. `read_table` stops earlier, at named columns of text.
 """
 
-from jaxepi.io.cases.grid import SIZE_LIMIT
 from jaxepi.io.cases.reader import read_cases
 from jaxepi.io.cases.result import Cases
-from jaxepi.io.cases.source import read_table
-from jaxepi.io.cases.table import Table
+from jaxepi.io.cases.sheets.grid import SIZE_LIMIT
+from jaxepi.io.cases.sheets.read_table import read_table
+from jaxepi.io.cases.sheets.table import Table
 
 __all__ = ["SIZE_LIMIT", "Cases", "Table", "read_cases", "read_table"]

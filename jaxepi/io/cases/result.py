@@ -1,12 +1,12 @@
 """Series read from a file, with where each value came from and how it was read."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxepi.inference.spacing import regular_step
+from jaxepi.io.cases.cells.headings import DatedBy
+from jaxepi.numerics.regular_spacing import regular_step
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +19,8 @@ class Cases:
             stands at its last day.
         values: Each series under the name it was asked for, with NaN where a value is missing.
         labels: Each time as shown to people: `2020-03-31`, `2020-W14`, `2020-03` or `12.5`.
-        source_rows: The row of the file that each time came from, counted from 1.
+        source_rows: The row of the file that each time came from, counted from 1. Where rows are
+            counted it is the first, or 0 if there is none. It is 0 where each group has its own.
         time_column: The heading of the times.
         unit: `week` or `month` if the file counts in those, whether by calendar or by plain
             numbers under such a heading; `day` for plain day numbers; otherwise None.
@@ -28,10 +29,13 @@ class Cases:
         lumped: For each series, which values cover more than one period. Differencing a
             cumulative count gives such a value at the start and after each gap.
         notes: What was skipped or assumed, as sentences.
+        dated_by: Whether a date is the `start` or the `end` of its period; None if the file does
+            not say.
+        count_rows: Whether the one series is the number of rows at each time.
     """
 
     path: str
-    times: NDArray[Any]
+    times: np.ndarray
     values: dict[str, NDArray[np.float64]]
     labels: tuple[str, ...]
     source_rows: NDArray[np.int64]
@@ -40,6 +44,8 @@ class Cases:
     period: float | None
     lumped: dict[str, NDArray[np.bool_]]
     notes: tuple[str, ...]
+    dated_by: DatedBy | None = None
+    count_rows: bool = False
 
     @property
     def dated(self) -> bool:
@@ -61,11 +67,12 @@ class Cases:
 
     def place(self, index: int) -> str:
         """The file, row and time of one observation, to begin a message with."""
-        return f"{self.path}, row {self.source_rows[index]} ({self.labels[index]})"
+        row = f", row {line}" if (line := self.source_rows[index]) else ""
+        return f"{self.path}{row} ({self.labels[index]})"
 
-    def summary(self) -> dict[str, Any]:
-        """How the file was read, ready for JSON. The top-level totals are the first series'."""
-        columns = {
+    def totals(self) -> dict[str, dict[str, float]]:
+        """For each series its `total`, and how many values are `missing` and `negative`."""
+        return {
             name: {
                 "total": _plain(np.nansum(values)),
                 "missing": int(np.isnan(values).sum()),
@@ -73,6 +80,21 @@ class Cases:
             }
             for name, values in self.values.items()
         }
+
+    def summary(self) -> dict[str, object]:
+        """How the file was read, ready for JSON. The top-level totals are the first series'.
+
+        Returns:
+            What `jaxepi data --json` prints: the rows, their span and step, totals and notes.
+
+        Example:
+            >>> from pathlib import Path
+            >>> _ = Path("cases.csv").write_text("day,cases\\n1,4\\n2,NA\\n3,9")
+            >>> summary = jaxepi.read_cases("cases.csv").summary()
+            >>> summary["rows"], summary["total"], summary["missing"]
+            (3, 13, 1)
+        """
+        columns = self.totals()
         first, last = (str(time) if self.dated else _plain(time) for time in self.times[[0, -1]])
         name = next(iter(columns))
         return {

@@ -4,15 +4,13 @@ import shlex
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
-import numpy as np
-from numpy.typing import NDArray
-
 from jaxepi.errors import suggest
-from jaxepi.io.cases.grid import Row
-from jaxepi.io.cases.kinds import is_total, kind, suggests_time
-from jaxepi.io.cases.numbers import parse_number
-from jaxepi.io.cases.table import Table
-from jaxepi.io.cases.words import counted, fold, quoted, row_ranges
+from jaxepi.io.cases.cells.classify import kind
+from jaxepi.io.cases.cells.headings import suggests_time
+from jaxepi.io.cases.cells.numbers import parse_number
+from jaxepi.io.cases.cells.wording import counted, fold, quoted, row_ranges
+from jaxepi.io.cases.sheets.grid import Row
+from jaxepi.io.cases.sheets.table import Table
 
 Where = Mapping[str, str | float | Sequence[str | float]]
 
@@ -26,35 +24,40 @@ def select_rows(table: Table, where: Where) -> Table:
         distinct = dict.fromkeys(cells)
         accepted: set[str] = set()
         for value in [wanted] if isinstance(wanted, str | int | float) else wanted:
-            if not (found := _equal_cells(str(value).strip(), distinct)):
+            if not (equal := _equal_cells(str(value).strip(), distinct)):
                 among = " of those selected" if len(table.rows) < before else ""
                 known = [cell for cell in distinct if cell]
                 hint = suggest(str(value), known) if known else "The column is empty."
                 raise table.error(f"no row{among} has '{value}' in column '{name}'. {hint}")
-            accepted.update(found)
+            accepted.update(equal)
         table = table.take([i for i, cell in enumerate(cells) if cell in accepted])
+        bare = {fold(cell.rstrip(".,;:*")) for cell in accepted}
+        if near := [c for c in distinct if c not in accepted and fold(c.rstrip(".,;:*")) in bare]:
+            table = table.noting(f"Rows with {quoted(near, 3)} in '{name}' are left out.")
     return table.noting(
         f"Selected {len(table.rows)} of {counted(before, 'row')}." if where else None
     )
 
 
 def _equal_cells(value: str, cells: Collection[str]) -> list[str]:
-    if found := [cell for cell in cells if fold(cell) == fold(value)]:
-        return found
+    if same_text := [cell for cell in cells if fold(cell) == fold(value)]:
+        return same_text
     number = parse_number(value, "point")
     return [] if number is None else [c for c in cells if parse_number(c, "point") == number]
 
 
-def only_series(table: Table, taken: Collection[int]) -> int:
+def only_series(table: Table, taken: Collection[int], advice: str = "") -> int:
     """The one column of numbers that is not `taken` by the time or the selection."""
     columns = [i for i in range(len(table.header)) if i not in taken and _is_numeric(table, i)]
     named = [i for i in columns if table.header[i] != f"column {i + 1}"] or columns
     if len(named) == 1:
         return named[0]
     if not named:
-        raise table.error("there is no column of numbers beside the time. Name one with --column.")
+        raise table.error(
+            f"there is no column of numbers beside the time. Name one with --column.{advice}"
+        )
     names = quoted([table.header[i] for i in named], 30)
-    raise table.error(f"several columns hold numbers: {names}. Choose one with --column.")
+    raise table.error(f"several columns hold numbers: {names}. Choose one with --column.{advice}")
 
 
 def _is_numeric(table: Table, column: int) -> bool:
@@ -89,35 +92,22 @@ def telling_apart(table: Table, rivals: Sequence[int], ignored: Collection[int])
     )
 
 
-def refuse_totals(table: Table, rivals: Sequence[int], values: NDArray[np.float64]) -> None:
-    """Refuse to add up rows, with these values, if the largest is labelled as their total."""
-    largest = rivals[int(np.nan_to_num(values).argmax())]
-    for column, cell in enumerate(table.rows[largest]):
-        if is_total(cell) and any(table.rows[i][column] != cell for i in rivals):
-            choice = shlex.quote(f"{table.header[column]}={cell}")
-            raise table.error(
-                f"'{cell}' is a total of other rows, so adding them up would count people twice. "
-                f"Give --where {choice}, or a --where for each of the other values.",
-                table.lines[largest],
-            )
-
-
 def _is_name(values: Sequence[str]) -> bool:
     return any(value != value.upper() for value in values)
 
 
-def transpose(table: Table, names: Sequence[str], *, several: bool) -> Table:
+def transpose(table: Table, names: Sequence[str], *, several: bool) -> tuple[Table, list[Table]]:
     """A table whose dates are columns, turned so that they are rows.
 
     Each of `names` picks the rows that it labels. A single name that labels none just names the
-    selected rows. With `several`, a series may consist of more than one row.
+    selected rows. With `several`, a series may consist of more than one row. They
+    follow each other in the result, and are also returned as they were, for each series.
     """
     labels = [i for i in range(len(table.header)) if i not in table.date_columns]
-    notes = ["The dates are columns."]
     series: list[list[int]] = []
     for name in names:
-        found = [i for i, row in enumerate(table.rows) if _is_labelled(row, labels, name)]
-        if not found:
+        members = [i for i, row in enumerate(table.rows) if _is_labelled(row, labels, name)]
+        if not members:
             selected = len(table.rows) == 1 or len(table.rows) < len(table.all_rows)
             known = dict.fromkeys(r[c] for r in table.rows for c in labels if kind(r[c]) == "text")
             if name and (len(names) > 1 or not selected):
@@ -125,17 +115,17 @@ def transpose(table: Table, names: Sequence[str], *, several: bool) -> Table:
                     f"the dates are columns, and no row is labelled '{name}'. "
                     f"{suggest(name, known)} Rows can also be chosen with --where COLUMN=VALUE."
                 )
-            found = list(range(len(table.rows)))
-        if len(found) > 1 and not several:
+            members = list(range(len(table.rows)))
+        if len(members) > 1 and not several:
             raise table.error(
-                f"the dates are columns, and {len(found)} rows could be meant. "
-                + telling_apart(table, found, table.date_columns)
+                f"the dates are columns, and {len(members)} rows could be meant. "
+                + telling_apart(table, members, table.date_columns)
             )
-        series.append(found)
+        series.append(members)
 
     rows, lines = [], []
     for layer in range(max(map(len, series))):
-        sources = [found[layer] if layer < len(found) else None for found in series]
+        sources = [members[layer] if layer < len(members) else None for members in series]
         line = next(table.lines[i] for i in sources if i is not None)
         for column in table.date_columns:
             cells = ("0" if i is None else table.rows[i][column] for i in sources)
@@ -143,7 +133,8 @@ def transpose(table: Table, names: Sequence[str], *, several: bool) -> Table:
             lines.append(line)
     heading = table.header[0] if labels == [0] and suggests_time(table.header[0]) else "date"
     header = (heading, *(name or "value" for name in names))
-    return replace(table, header=header, rows=rows, lines=lines, date_columns=()).noting(*notes)
+    turned = replace(table, header=header, rows=rows, lines=lines, date_columns=())
+    return turned.noting("The dates are columns."), [table.take(members) for members in series]
 
 
 def _is_labelled(row: Row, labels: Sequence[int], name: str) -> bool:

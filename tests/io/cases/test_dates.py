@@ -5,8 +5,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxepi.errors import InputError
-from jaxepi.io.cases.dates import choose_order, parse_date
-from jaxepi.io.cases.words import CellError
+from jaxepi.io.cases.cells.dates import choose_order, parse_date
+from jaxepi.io.cases.cells.wording import CellError
 
 quick = settings(derandomize=True, max_examples=150, deadline=None, database=None)
 days = st.dates(date(1970, 1, 1), date(2060, 1, 1))

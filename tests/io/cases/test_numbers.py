@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxepi.errors import InputError
-from jaxepi.io.cases.numbers import parse_number
+from jaxepi.io.cases.cells.numbers import parse_number
 
 quick = settings(derandomize=True, max_examples=100, deadline=None, database=None)
 

@@ -6,7 +6,7 @@ import numpy as np
 import openpyxl
 import pytest
 
-from jaxepi.cli import data
+from jaxepi.cli.commands import data
 from jaxepi.errors import InputError
 from jaxepi.io.cases import SIZE_LIMIT, read_cases, read_table
 
@@ -180,3 +180,32 @@ def test_periods_in_other_spellings_keep_their_order(read, heading, cells, last)
 def test_days_without_a_year_are_refused(read, cells):
     with pytest.raises(InputError, match="dates with a year"):
         read("\n".join(["Datum;n", *(f"{cell};5" for cell in cells.split())]))
+
+
+RISING = list(range(3, 150, 6))
+
+
+@pytest.mark.parametrize(
+    ("heading", "values", "hinted"),
+    [
+        ("n", RISING, True),
+        ("n", [*RISING[:12], 60, *RISING[12:]], True),
+        ("n", [*RISING[:12], 0, *RISING[12:], 146], True),
+        ("n", RISING[:12] + [69] * 30, True),
+        ("Fälle kumuliert", RISING[:4], True),
+        ("n", RISING[:4], False),
+        ("n", RISING + RISING[::-1], False),
+        ("n", [*RISING, 146, 143], False),
+        ("n", [*RISING, 0, 0, 0], False),
+    ],
+)
+def test_a_running_total_gets_a_hint_and_a_wave_does_not(read, heading, values, hinted):
+    cases = read("\n".join([f"day,{heading}", *(f"{t},{n}" for t, n in enumerate(values))]))
+    assert any("--cumulative" in note for note in cases.notes) == hinted
+
+
+def test_a_total_is_not_added_to_its_only_part(tmp_path):
+    path = tmp_path / "one.csv"
+    path.write_text("day,ward,n\n1,North,5\n1,Total,5\n2,North,8\n2,Total,8\n")
+    with pytest.raises(InputError, match="'Total' is a total"):
+        read_cases(path, combine="sum")

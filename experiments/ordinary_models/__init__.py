@@ -1,0 +1,1 @@
+"""Seeded ordinary models, on which jaxepi is compared with plain SciPy and NumPy."""

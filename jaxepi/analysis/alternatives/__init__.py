@@ -1,0 +1,1 @@
+"""Comparing a scenario with its alternatives, on the same random numbers."""

@@ -1,0 +1,1 @@
+"""Time averages along simulated paths, refined until their error is small enough."""

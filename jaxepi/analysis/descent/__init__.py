@@ -1,1 +1,0 @@
-"""The optimisation driver, and the rules by which it moves."""

@@ -1,0 +1,1 @@
+"""The model without infection, and a rare infection on top of it."""

@@ -1,0 +1,1 @@
+"""What holds once a schedule has ended, and what the schedule leaves behind."""

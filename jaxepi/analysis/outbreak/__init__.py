@@ -1,0 +1,1 @@
+"""Whether a few whole people start a major outbreak."""

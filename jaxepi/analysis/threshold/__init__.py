@@ -1,0 +1,1 @@
+"""The threshold λ and R0, with one file for each method."""

@@ -1,0 +1,169 @@
+"""Tuning for XLA's CPU backend. None of it changes a result, and all of it is off on a GPU."""
+
+import functools
+import os
+from collections.abc import Callable, Sequence
+from typing import TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.core import Tracer
+from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive, jaxpr_as_fun, jaxprs_in_params
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, PyTree
+
+from jaxepi.backend.split_program import in_pieces, length
+
+T = TypeVar("T")
+
+
+def on_cpu() -> bool:
+    chosen = jax.default_device.value or jax.default_backend()  # A device, or a platform.
+    return getattr(chosen, "platform", chosen) == "cpu"
+
+
+def cores() -> int:
+    """The cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def _hinted(value: Array, **attributes: str) -> Array:
+    """`value`, with undocumented hints on the call that made it. XLA ignores unknown ones."""
+    try:
+        from jax.experimental.xla_metadata import set_xla_metadata
+    except ImportError:
+        return value
+    return cast(Array, set_xla_metadata(value, **attributes))
+
+
+def one_kernel(function: Callable[..., T], enabled: bool = True) -> Callable[..., T]:
+    """Have XLA compile `function`, loops and all, into a single native routine.
+
+    Otherwise its runtime schedules every array operation as a task, which costs more than the
+    operation does on a block of paths that fits the first-level cache. The function must take
+    every traced value as an argument. Only elementwise operations, slices, small sums and loops
+    can be compiled so; a function with anything else is left as it is, and so is one that is
+    differentiated or under `vmap`.
+    """
+    if not enabled:
+        return function
+
+    def marked(*args: PyTree) -> T:
+        program, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+        results = _kernel.bind(*jax.tree.leaves(args), program=program)
+        return jax.tree.structure(shapes).unflatten(results)
+
+    return marked
+
+
+def _plain(*args: Array, program: ClosedJaxpr) -> list[Array]:
+    return jaxpr_as_fun(program)(*args)
+
+
+_SIMPLE = frozenset(
+    """abs acos add add_any and bitcast_convert_type broadcast_in_dim ceil clamp closed_call
+    concatenate cond convert_element_type copy cos custom_jvp_call div dynamic_slice
+    dynamic_update_slice eq exp expm1 floor gather ge gt integer_pow iota is_finite jaxepi_fence
+    jaxepi_one_kernel jaxepi_small_product jit le log log1p logistic lt max min mul ne neg not or
+    pad pow random_unwrap rem reshape round rsqrt scan select_n shift_left shift_right_arithmetic
+    shift_right_logical sign sin slice split sqrt square squeeze stack stop_gradient sub tanh tile
+    transpose unstack unvmap_any unvmap_max while xor""".split()  # noqa: SIM905
+)
+_SUMS = ("reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum")
+_LARGEST_SUM = 2048  # XLA hands larger ones to a library.
+# A program of more operations than this is compiled as several routines of about the second size.
+_LONGEST, _PIECE = 4000, 700
+
+
+def _is_simple(program: Jaxpr) -> bool:
+    for equation in program.eqns:
+        name, operand = equation.primitive.name, equation.invars[:1]
+        small = name in _SUMS and getattr(operand[0].aval, "size", 0) <= _LARGEST_SUM
+        if not (small or name in _SIMPLE) or not all(
+            map(_is_simple, jaxprs_in_params(equation.params))
+        ):
+            return False
+    return True
+
+
+def _marked(*args: Array, program: ClosedJaxpr) -> list[Array]:
+    if not _is_simple(program.jaxpr):
+        return _plain(*args, program=program)
+    if length(program.jaxpr) > _LONGEST:
+        return _plain(*args, program=in_pieces(program, _kernel, _PIECE))
+    # XLA aborts on such a routine if it has an argument that it does not read. So empty arguments
+    # are left out, the others all go into one extra result, and the barriers keep the compiler
+    # from folding a constant argument or dropping that result.
+    filled = [position for position, arg in enumerate(args) if arg.size]
+
+    def routine(given: list[Array]) -> tuple[list[Array], Array]:
+        full = [arg if arg.size else jnp.zeros(arg.shape, arg.dtype) for arg in args]
+        witness = jnp.float32(0)
+        for position, arg in zip(filled, given, strict=True):
+            full[position] = arg
+            is_key = jnp.issubdtype(arg.dtype, jax.dtypes.prng_key)
+            witness += (jax.random.key_data(arg) if is_key else arg).ravel()[0].astype(jnp.float32)
+        return _plain(*full, program=program), witness
+
+    results, witness = jax.jit(routine)(lax.optimization_barrier([args[k] for k in filled]))
+    witness = _hinted(witness, xla_cpu_small_call="true", inlineable="false")
+    return lax.optimization_barrier((results, witness))[0]
+
+
+def _differentiate(
+    primals: Sequence[Array], tangents: Sequence[Array | ad.Zero], *, program: ClosedJaxpr
+) -> tuple[list[Array], list[Array]]:
+    varied = {k: tangent for k, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)}
+
+    def run(values: dict[int, Array]) -> list[Array]:
+        return _plain(*(values.get(k, arg) for k, arg in enumerate(primals)), program=program)
+
+    return jax.jvp(run, ({k: primals[k] for k in varied},), (varied,))
+
+
+def _batch(
+    args: Sequence[Array], axes: Sequence[int | None], *, program: ClosedJaxpr
+) -> tuple[list[Array], list[int]]:
+    results = jax.vmap(functools.partial(_plain, program=program), tuple(axes))(*args)
+    return results, [0] * len(results)
+
+
+_kernel = Primitive("jaxepi_one_kernel")
+_kernel.multiple_results = True
+_kernel.def_impl(_plain)
+_kernel.def_abstract_eval(lambda *_, program: program.out_avals)
+mlir.register_lowering(_kernel, mlir.lower_fun(_plain, multiple_results=True))
+mlir.register_lowering(_kernel, mlir.lower_fun(_marked, multiple_results=True), platform="cpu")
+ad.primitive_jvps[_kernel] = _differentiate
+batching.primitive_batchers[_kernel] = _batch
+
+
+def fence(tree: T) -> T:
+    """The same arrays, but computed once and stored, in a backward pass too.
+
+    XLA's CPU backend makes one loop for each array that it stores, and repeats in it all the cheap
+    work that leads there. Across a step of many compartments that multiplies both the running and
+    the compiling time. (It ignores `optimization_barrier` for this purpose.)
+    """
+    return jax.tree.map(lambda x: _fence.bind(x) if isinstance(x, Tracer) else x, tree)
+
+
+def shared(value: Array, reader: Array) -> Array:
+    """`value`, behind a `fence` if each of its entries serves several of `reader`."""
+    return fence(value) if value.size < reader.size else value
+
+
+def _opaque_identity(value: Array) -> Array:
+    return _hinted(jax.jit(lax.optimization_barrier)(value), inlineable="false")
+
+
+_fence = Primitive("jaxepi_fence")
+_fence.def_impl(lambda value: value)
+_fence.def_abstract_eval(lambda value: value)
+mlir.register_lowering(_fence, lambda _, value: [value])
+mlir.register_lowering(_fence, mlir.lower_fun(_opaque_identity, False), platform="cpu")
+ad.deflinear2(_fence, lambda cotangent, _: [_fence.bind(cotangent)])
+batching.defvectorized(_fence)

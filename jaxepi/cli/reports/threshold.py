@@ -1,0 +1,123 @@
+"""The threshold in words and as JSON, for `jaxepi threshold` and `jaxepi run`."""
+
+import math
+from typing import TYPE_CHECKING, Unpack
+
+from jaxepi.cli.display import table, with_error
+from jaxepi.cli.flags import EstimateOptions
+from jaxepi.cli.reports import eigenvectors, outbreak, spatial
+
+if TYPE_CHECKING:
+    from jaxtyping import Array
+
+    from jaxepi.analysis.threshold.result import Threshold
+    from jaxepi.model.model import Model
+
+_VERDICTS = {
+    "dies out": "The disease dies out: a rare infection halves every {time:.3g} {units}.",
+    "invades": "The disease invades: a rare infection doubles every {time:.3g} {units}.",
+    "undecided": "The outcome is undecided: λ cannot be told apart from 0.",
+}
+_OUTBREAK = (
+    "But an outbreak comes first: at the start, a rare infection doubles every {time:.3g} {units}. "
+    "The verdict describes only the long run."
+)
+_DRAINED = (
+    "Noise on a population without births drives it to zero, and λ is the rate after that. "
+    "R0 describes the first outbreak."
+)
+_STOPPED = (
+    "White noise runs a flow backwards, and stops at an empty compartment. That can raise λ above "
+    "what R0 and the initial rate suggest. Gamma noise has no such effect."
+)
+
+
+def _how(growth: "Threshold") -> str:
+    how, details = growth.method + ("" if growth.converged else ", not converged"), growth.details
+    if {"paths", "until", "dt"} <= details.keys():
+        paths = int(details["paths"])
+        how += f": {paths:,} path{'s' * (paths > 1)} to t = {float(details['until']):.4g}"
+        how += f", step {float(details['dt']):.3g}"
+    elif "period" in details:
+        how += f": Floquet exponent over a period of {float(details['period']):.6g}"
+    return how
+
+
+def _remarks(model: "Model", growth: "Threshold") -> list[str]:
+    """What the verdict rests on, and what it does not say."""
+    added = [name for name in growth.infected if name not in model.infected]
+    flows = ", ".join(f'"{name}"' for name in growth.new_infections) or "none"
+    lines = [
+        f"At the initial state, a rare infection has the growth rate {growth.initial_growth:.6g}.",
+        f"Infected: {', '.join(growth.infected)}"
+        + (f" ({', '.join(added)} found from the flows)" if added else "")
+        + f". New infections: {flows}.",
+    ]
+    if growth.dead_ends and growth.verdict != "invades":
+        lines.append(
+            f"No infection comes from {', '.join(growth.dead_ends)}, but λ may be just the rate at "
+            "which that empties. Leave it out of `infected` to see how fast transmission falls."
+        )
+    if growth.details.get("stopped"):
+        lines.append(_STOPPED)
+    return [_DRAINED, *lines] if growth.details.get("drained") else lines
+
+
+def _what_moves(growth: "Threshold", rows: int | None) -> list[str]:
+    listed = [
+        (
+            name,
+            value,
+            "undefined" if math.isnan(slope) else with_error(slope + 0.0, error),
+            f"{share:+.3g}" if math.isfinite(share) else "",
+        )
+        for name, (value, slope, error, share) in list(growth.sensitivities().items())[:rows]
+        if slope != 0 and not 0 < abs(share) < 1e-10  # That small, it is rounding.
+    ]
+    title = "What moves λ most (elasticity: the change in % of |λ| for +1 % in the parameter):"
+    header = ["parameter", "value", "∂λ/∂parameter", "elasticity"]
+    return ["", title, table(header, listed)] if listed else []
+
+
+def report(
+    model: "Model", key: "Array", *, rows: int | None = 5, **options: Unpack[EstimateOptions]
+) -> tuple["Threshold", dict[str, object], str]:
+    """The threshold, its JSON object, and its text with the `rows` parameters that matter most."""
+    from jaxepi.analysis.threshold.choose_method import threshold
+
+    growth = threshold(model, key=key, **options)
+    r0 = growth.r0.tolist()
+    result = {
+        "lambda": float(growth.value),
+        "stderr": float(growth.stderr),
+        "method": growth.method,
+        "converged": bool(growth.converged),
+        "verdict": growth.verdict,
+        "r0": r0,
+        "initial_growth": float(growth.initial_growth),
+        "outbreak_first": growth.outbreak_first,
+        "assumptions": growth.assumptions,
+        "infected": growth.infected,
+        "new_infections": growth.new_infections,
+        "gradient": growth.gradient,
+        "gradient_stderr": growth.gradient_stderr,
+        "elasticities": growth.elasticities(),
+        "details": {name: value for name, value in growth.details.items() if value.ndim == 0},
+    }
+    units = f"{model.calendar.unit}s" if model.calendar else "units of time"
+    numbers = ", ".join("undefined" if math.isnan(number) else f"{number:.6g}" for number in r0)
+    lines = [
+        f"λ = {with_error(growth.value, growth.stderr)}  ({_how(growth)})",
+        f"R0 = {numbers}  (without noise{', in each regime alone' if len(r0) > 1 else ''})",
+        _VERDICTS[str(growth.verdict)].format(time=growth.doubling_time, units=units),
+    ]
+    if growth.assumptions:
+        lines.append(f"This is for what holds in the end: {'; '.join(growth.assumptions)}.")
+    if growth.outbreak_first:
+        lines.append(_OUTBREAK.format(time=growth.initial_doubling_time, units=units))
+    chance, in_words = outbreak.describe(model, growth)
+    result |= chance
+    lines += [*in_words, *_remarks(model, growth)]
+    extra, shape = (eigenvectors if model.groups else spatial).describe(model, growth)
+    lines += [shape] if shape else []
+    return growth, result | extra, "\n".join([*lines, *_what_moves(growth, rows)])

@@ -1,0 +1,1 @@
+"""Expressions: parsing, evaluation, and what their form proves."""

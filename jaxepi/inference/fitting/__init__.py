@@ -1,0 +1,1 @@
+"""Estimates of parameters, with their intervals and forecasts."""

@@ -1,0 +1,1 @@
+"""The likelihood of observations: along one path, or by a particle filter."""

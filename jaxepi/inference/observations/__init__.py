@@ -1,0 +1,1 @@
+"""What is observed, how it is distributed, and when."""

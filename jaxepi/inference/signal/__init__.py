@@ -1,0 +1,1 @@
+"""The Wonham filter of a recorded signal."""

@@ -1,0 +1,1 @@
+"""The optional tables of a model, one to a file."""

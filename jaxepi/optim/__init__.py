@@ -1,0 +1,1 @@
+"""Minimisation and root finding, for any objective."""

@@ -1,0 +1,1 @@
+"""Policies that hold for ever, judged by their long-run cost."""

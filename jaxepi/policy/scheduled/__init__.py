@@ -1,0 +1,1 @@
+"""Policies that change over a finite time."""

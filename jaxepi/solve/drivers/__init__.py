@@ -1,0 +1,1 @@
+"""What acts on a path besides its flows: regimes, noise and the filter."""

@@ -1,0 +1,1 @@
+"""A model's equations in the form that the schemes step."""

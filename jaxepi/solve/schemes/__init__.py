@@ -1,0 +1,1 @@
+"""Ways to move the compartments over one step."""

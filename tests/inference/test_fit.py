@@ -10,10 +10,10 @@ from scipy.optimize import minimize
 
 import jaxepi
 from jaxepi import AccuracyWarning, InputError
-from jaxepi.inference.fitting.coordinates import coordinates
 from jaxepi.inference.observations.rows import as_rows
 from jaxepi.inference.observations.series import read_observe
 from jaxepi.inference.observations.stops import timeline
+from jaxepi.inference.search.coordinates import coordinates
 from jaxepi.io import examples
 
 KEY = jax.random.key(0)

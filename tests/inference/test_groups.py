@@ -13,10 +13,10 @@ from scipy.special import logsumexp
 
 import jaxepi
 from jaxepi.errors import InputError
-from jaxepi.inference.fitting.coordinates import coordinates
 from jaxepi.inference.observations.rows import as_rows
 from jaxepi.inference.observations.series import read_observe
 from jaxepi.inference.observations.stops import timeline
+from jaxepi.inference.search.coordinates import coordinates
 
 AGES, PATCHES = ["0-4", "5-64", "65+"], ["north", "south"]
 FIRST = np.array([[400.0, 200], [300, 900], [100, 500]])

@@ -18,9 +18,9 @@ if TYPE_CHECKING:
     import numpy as np
 
     from jaxepi.inference.fitting.forecast import Forecast
-    from jaxepi.inference.fitting.intervals import Estimate
     from jaxepi.inference.fitting.result import Fit
     from jaxepi.inference.observations.series import Observed
+    from jaxepi.inference.search.intervals import Estimate
     from jaxepi.io.cases import Cases
     from jaxepi.io.scenario import Scenario
     from jaxepi.model.model import Model

@@ -10,18 +10,18 @@ from jaxtyping import Array
 
 from jaxepi.backend.tracers import is_eager
 from jaxepi.errors import AccuracyWarning, InputError
-from jaxepi.inference.fitting import intervals
-from jaxepi.inference.fitting.coordinates import coordinates
-from jaxepi.inference.fitting.maximum import Optimum, Search
-from jaxepi.inference.fitting.profile import profiled
 from jaxepi.inference.fitting.result import Fit, FitRecord
-from jaxepi.inference.fitting.starts import first_points
 from jaxepi.inference.likelihood import replicates
 from jaxepi.inference.likelihood.log_likelihood import PARTICLES, REPLICATES, filtering, prepare
 from jaxepi.inference.likelihood.prepared_data import explain_failure, usable_model
 from jaxepi.inference.observations.rows import Data, as_rows
 from jaxepi.inference.observations.series import ObserveTables, read_observe
 from jaxepi.inference.observations.stops import ModelTimeline, timeline
+from jaxepi.inference.search import intervals
+from jaxepi.inference.search.coordinates import coordinates
+from jaxepi.inference.search.maximum import Optimum, Search
+from jaxepi.inference.search.profile import profiled
+from jaxepi.inference.search.starts import first_points
 from jaxepi.model.model import Model
 from jaxepi.model.parts.calendar import Date
 from jaxepi.model.read_entry import as_count

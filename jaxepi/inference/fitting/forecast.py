@@ -6,9 +6,6 @@ import jax
 import numpy as np
 
 from jaxepi.backend.types import Key
-from jaxepi.inference.fitting.coordinates import Coordinates
-from jaxepi.inference.fitting.intervals import covariance
-from jaxepi.inference.fitting.maximum import Optimum, generator
 from jaxepi.inference.likelihood import replicates
 from jaxepi.inference.likelihood.prepared_data import PreparedData, build
 from jaxepi.inference.likelihood.synthetic import due
@@ -22,6 +19,9 @@ from jaxepi.inference.observations.series import (
     read_observe,
 )
 from jaxepi.inference.observations.stops import ModelTimeline, later_times, timeline
+from jaxepi.inference.search.coordinates import Coordinates
+from jaxepi.inference.search.intervals import covariance
+from jaxepi.inference.search.maximum import Optimum, generator
 from jaxepi.model.model import Model
 from jaxepi.solve.equations.table_reach import readings
 from jaxepi.solve.request_checks import check_timeline

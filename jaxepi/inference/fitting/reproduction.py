@@ -13,9 +13,9 @@ from jaxepi.analysis.threshold.noise_as_rates import on_average
 from jaxepi.errors import InputError
 from jaxepi.expr.graph import ONE, ZERO, Expr, constant, fold, rebuild, substitute, symbol
 from jaxepi.expr.symbols import TIME, Kind
-from jaxepi.inference.fitting.coordinates import Coordinates
-from jaxepi.inference.fitting.intervals import Z95, Estimate, covariance
-from jaxepi.inference.fitting.maximum import Optimum
+from jaxepi.inference.search.coordinates import Coordinates
+from jaxepi.inference.search.intervals import Z95, Estimate, covariance
+from jaxepi.inference.search.maximum import Optimum
 from jaxepi.model.model import Model
 from jaxepi.model.parts.timeline import Timeline
 from jaxepi.model.periodicity import frequencies

@@ -9,15 +9,15 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxepi import export
-from jaxepi.inference.fitting.coordinates import Coordinates
 from jaxepi.inference.fitting.forecast import Forecast, forecast
-from jaxepi.inference.fitting.intervals import Estimate
-from jaxepi.inference.fitting.maximum import Optimum
 from jaxepi.inference.fitting.reproduction import Thresholds, thresholds
 from jaxepi.inference.likelihood.log_likelihood import Filtering
 from jaxepi.inference.likelihood.prepared_data import PreparedData
 from jaxepi.inference.observations.series import Observed
 from jaxepi.inference.observations.stops import ModelTimeline
+from jaxepi.inference.search.coordinates import Coordinates
+from jaxepi.inference.search.intervals import Estimate
+from jaxepi.inference.search.maximum import Optimum
 from jaxepi.model.model import Model
 from jaxepi.model.parts.calendar import Date, without_dates
 from jaxepi.model.read_entry import as_number

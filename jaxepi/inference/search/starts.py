@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jaxepi.inference.fitting.coordinates import TIME_STEPS
-from jaxepi.inference.fitting.maximum import Search
+from jaxepi.inference.search.coordinates import TIME_STEPS
+from jaxepi.inference.search.maximum import Search
 from jaxepi.progress import report
 
 # Scattered candidates that are tried for each start.

@@ -10,9 +10,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxepi.errors import AccuracyWarning
-from jaxepi.inference.fitting.coordinates import Coordinates
-from jaxepi.inference.fitting.group_entries import axes_of
-from jaxepi.inference.fitting.maximum import Optimum
+from jaxepi.inference.search.coordinates import Coordinates
+from jaxepi.inference.search.group_entries import axes_of
+from jaxepi.inference.search.maximum import Optimum
 from jaxepi.model.parts.calendar import DAYS, Calendar
 
 Z95 = 1.959963984540054
@@ -52,7 +52,7 @@ class Estimate:
         """The estimate of each group, under its label. Those of several axes are joined by commas.
 
         Example:
-            >>> from jaxepi.inference.fitting.intervals import Estimate
+            >>> from jaxepi.inference.search.intervals import Estimate
             >>> both = Estimate([1, 5], [0, 4], [2, 6], [1, 1], by=("age",), labels=(("a", "b"),))
             >>> both.by_label()["b"]
             5 (4 to 6)

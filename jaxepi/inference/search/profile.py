@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
-from jaxepi.inference.fitting.intervals import Z95, covariance
-from jaxepi.inference.fitting.maximum import Optimum, Search
+from jaxepi.inference.search.intervals import Z95, covariance
+from jaxepi.inference.search.maximum import Optimum, Search
 from jaxepi.progress import report
 
 _FALL = Z95**2 / 2

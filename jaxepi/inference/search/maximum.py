@@ -13,10 +13,10 @@ from jaxtyping import Array
 
 from jaxepi.backend.types import Key
 from jaxepi.expr.symbols import split_index
-from jaxepi.inference.fitting.coordinates import Coordinates
 from jaxepi.inference.likelihood import replicates
 from jaxepi.inference.likelihood.particles import layout
 from jaxepi.inference.likelihood.prepared_data import PreparedData
+from jaxepi.inference.search.coordinates import Coordinates
 from jaxepi.model.features import JITTER, Feature, features
 from jaxepi.model.model import Model
 from jaxepi.optim import noisy_quadratic

@@ -18,9 +18,9 @@ from jaxepi.expr.algebra import derivative, factor
 from jaxepi.expr.graph import ONE, ZERO, Expr, fold
 from jaxepi.expr.parser import normalise
 from jaxepi.expr.symbols import split_index
-from jaxepi.inference.fitting import group_entries, timing
 from jaxepi.inference.observations.series import Series, formulas
 from jaxepi.inference.observations.stops import ModelTimeline
+from jaxepi.inference.search import group_entries, timing
 from jaxepi.model.features import is_random
 from jaxepi.model.model import Model
 from jaxepi.model.parts.calendar import Calendar, without_dates

@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow test-oldest test-newest lint docs experiments benchmark
+.PHONY: demo test test-slow test-oldest test-newest lint docs experiments ordinary-models benchmark
 
 demo: .venv/.installed
 	$(BIN)/jaxepi run sisv-4.2 --out out/demo
@@ -50,10 +50,12 @@ docs: .venv/.installed-dev
 	$(BIN)/mkdocs build --strict
 
 # `make experiments FLAGS=--quick` uses few paths and coarse grids.
-experiments: .venv/.installed
-	for paper in siqs siqrs vaccination hidden spatial; do \
-		$(BIN)/python -m experiments.papers.$$paper $(FLAGS) || exit 1; \
-	done
+experiments: ordinary-models $(addprefix paper-,siqs siqrs vaccination hidden spatial)
+
+paper-%: .venv/.installed
+	$(BIN)/python -m experiments.papers.$* $(FLAGS)
+
+ordinary-models: .venv/.installed
 	$(BIN)/python -m experiments.ordinary_models --quick --fresh
 
 # These peers pin other versions of JAX and NumPy. The benchmark names any that did not install.

@@ -42,7 +42,7 @@ _MODEL_KEYS = (
     *("model", "incidence", "infected", "initial", "parameters"),
     *("flows", "noise", "switching", "hidden", "space", "groups", "moves"),
     *timeline.KEYS,
-    "counts",
+    *("counts", "priors"),
 )
 _TASK_KEYS = ("run", "policy", "observe", "fit")
 _TOP_KEYS = ("format", "title", *_MODEL_KEYS, *_TASK_KEYS)

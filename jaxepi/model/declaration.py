@@ -28,6 +28,7 @@ from jaxepi.model.parts.events import SPREAD
 from jaxepi.model.parts.groups import Groups, Move
 from jaxepi.model.parts.hidden import Hidden, belief_name
 from jaxepi.model.parts.parameter_noise import WALK, ParameterNoise
+from jaxepi.model.parts.priors import Prior
 from jaxepi.model.parts.space import Space
 from jaxepi.model.parts.timeline import Timeline
 from jaxepi.model.read_entry import check_regime_count, located
@@ -56,6 +57,8 @@ class Declaration:
     parameter_noise: tuple[ParameterNoise, ...] = ()
     # The method of `[counts]`; None where people are continuous.
     counts: str | None = None
+    # Each with the parameter, or the entry of one, that it is for. Only a fit reads them.
+    priors: tuple[tuple[str, Prior], ...] = ()
 
     @property
     def regimes(self) -> int:

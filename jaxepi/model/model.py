@@ -20,6 +20,7 @@ from jaxepi.model import printing
 from jaxepi.model.declaration import Declaration
 from jaxepi.model.flow import Flow, names_flow
 from jaxepi.model.parts.calendar import Calendar
+from jaxepi.model.parts.priors import in_force
 from jaxepi.model.read_entry import Quantity, as_entry, as_expression, located
 from jaxepi.model.reading.group_checks import check_groups
 from jaxepi.model.reading.hidden_checks import check_replaced
@@ -67,6 +68,7 @@ class Model(eqx.Module):
             may be `{"by": "age", "values": [...]}`, or a matrix `by` one axis twice.
         moves: By axis, the `rates` at which people change their group, from row to column.
         counts: Whole people who move by chance. Its `method` is "binomial" or "exact".
+        priors: By parameter, what `fit` assumes before the data, such as "lognormal(0, 1)".
 
     Example:
         >>> sir = jaxepi.Model(
@@ -109,6 +111,7 @@ class Model(eqx.Module):
         groups: Mapping[str, object] | None = None,
         moves: Mapping[str, object] | None = None,
         counts: Mapping[str, str] | str | None = None,
+        priors: Mapping[str, str] | None = None,
     ) -> None:
         self.declaration, self.parameters, diagonal = read(
             {
@@ -131,6 +134,7 @@ class Model(eqx.Module):
                 "groups": groups,
                 "moves": moves,
                 "counts": counts,
+                "priors": priors,
             }
         )
         check_timeline(self.declaration, self.parameters)
@@ -387,6 +391,8 @@ class Model(eqx.Module):
             tables["switching"] = {"rates": rates, **start}
         if declared.counts:
             tables["counts"] = {"method": declared.counts}
+        if priors := in_force(declared.priors, self.parameters):
+            tables["priors"] = {key: prior.text for key, prior in priors.items()}
         if declared.hidden:
             tables["hidden"] = declared.hidden.to_table()
         if declared.space:

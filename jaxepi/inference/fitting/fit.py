@@ -1,4 +1,4 @@
-"""`fit`: maximum-likelihood estimates of a model's parameters, with intervals."""
+"""`fit`: the most likely values of a model's parameters, with intervals."""
 
 import dataclasses
 import warnings
@@ -38,7 +38,7 @@ def fit(
     data: Data,
     *,
     observe: ObserveTables,
-    estimate: Sequence[str],
+    estimate: Sequence[str] | None = None,
     bounds: Mapping[str, Sequence[float | Date | str]] | None = None,
     key: Array | None = None,
     particles: int = PARTICLES,
@@ -49,6 +49,7 @@ def fit(
 ) -> Fit:
     """Estimate parameters by maximum likelihood, starting from their values in `model`.
 
+    If the model has `priors`, the estimates are the mode of the posterior.
     It cannot be traced. For an optimiser or sampler of your own, use `log_likelihood`.
 
     Args:
@@ -59,6 +60,7 @@ def fit(
         estimate: The parameters to fit. "beta" is all of a list by regime, and "beta[1]" one entry.
             It is all of a parameter by group too, and "beta['65+']" one group.
             The name of a table stands for those of its rows that bear on the data.
+            By default, the parameters that have priors.
         bounds: `[lower, upper]` by name. Otherwise a parameter is positive; or a share, if it is
             subtracted from 1 or only multiplies what is observed; or free, if it starts below 0
             or is a time. The bounds of a time may be dates.
@@ -93,10 +95,10 @@ def fit(
     observed, line, prepared, key = prepare(usable, data, observe, key, particles, dt)
     space = dataclasses.replace(space, base=usable)
     seen = int(np.sum(~np.isnan(prepared.seen)))
-    if seen < max(len(space.entries), 1):
+    if seen < max(space.without_prior, 1):
         raise InputError(
             f"{seen} observed value(s) cannot determine {len(space.entries)} parameter(s). "
-            "Give more data, or estimate fewer."
+            f"Give more data{' or [priors]' if seen else ''}, or estimate fewer."
         )
     noisy = prepared.particles > 0
     starts = as_count((4 if noisy else 8) if starts is None else starts, "starts")

@@ -130,7 +130,8 @@ def forecast(
     traces = replicates.run_each(map(coordinates.model, points), prepared, key, kept=kept)
 
     # A draw that the data reject far more than the quadratic does has left a curved ridge.
-    shortfall = replicates.logliks(traces) + 0.5 * np.sum(normals**2, axis=1)
+    heights = replicates.logliks(traces) + coordinates.log_prior(points)
+    shortfall = heights + 0.5 * np.sum(normals**2, axis=1)
     weights = (
         np.exp(np.minimum(shortfall - shortfall[0] + 2, 0)) if np.isfinite(shortfall[0]) else None
     )

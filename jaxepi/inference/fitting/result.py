@@ -42,7 +42,7 @@ class FitRecord(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Fit:
-    """The maximum-likelihood fit of a model.
+    """The fit of a model: the maximum of its likelihood, or with priors of its posterior.
 
     Attributes:
         model: The model with the estimates as its parameters.
@@ -99,12 +99,14 @@ class Fit:
     @property
     def notes(self) -> tuple[str, ...]:
         """What was assumed about the data, the ranges and the thresholds, as sentences."""
-        entries = self._record.coordinates.entries
+        space = self._record.coordinates
+        entries = space.entries
         shares = dict.fromkeys(e.group for e in entries if (e.lower, e.upper) == (0, 1))
         kept = [f"Kept between 0 and 1: {', '.join(shares)}. [fit] bounds sets a range."]
         seen = int(np.sum(~np.isnan(self._record.prepared.seen)))
         few = [f"With {seen} values for {len(entries)} parameters, intervals run too narrow."]
-        remarks = kept * bool(shares) + few * (seen < _FEW_VALUES * len(entries))
+        remarks = kept * bool(shares) + few * (seen < _FEW_VALUES * space.without_prior)
+        remarks += space.notes_on_priors()
         return (*self._record.line.notes, *remarks, *self._on_floors(), *self._thresholds.notes)
 
     def _on_floors(self) -> list[str]:

@@ -21,9 +21,11 @@ from jaxepi.expr.symbols import split_index
 from jaxepi.inference.observations.series import Series, formulas
 from jaxepi.inference.observations.stops import ModelTimeline
 from jaxepi.inference.search import group_entries, timing
+from jaxepi.inference.search.prior_density import log_density
 from jaxepi.model.features import is_random
 from jaxepi.model.model import Model
 from jaxepi.model.parts.calendar import Calendar, without_dates
+from jaxepi.model.parts.priors import Prior, in_force
 from jaxepi.model.read_entry import as_table, is_number, located
 from jaxepi.model.references import read_reference
 
@@ -56,6 +58,7 @@ class FreeNumber(NamedTuple):
     is_time: bool = False
     # Whether it moves a jump, so that the likelihood has corners or steps in it.
     is_rough: bool = False
+    prior: Prior | None = None
 
     @property
     def name(self) -> str:
@@ -90,6 +93,37 @@ class Coordinates(eqx.Module):
     # The unit of an entry without bounds.
     scales: Float[Array, " entries"]
     entries: tuple[FreeNumber, ...] = eqx.field(static=True)
+
+    @property
+    def without_prior(self) -> int:
+        """How many of the numbers the data alone must determine."""
+        return sum(e.prior is None or e.prior.family == "uniform" for e in self.entries)
+
+    def log_prior(self, points: Float[AnyArray, "*points entries"], xp: Namespace = np) -> AnyArray:
+        """Of the parameters, less a constant. One without a prior is uniform over its range."""
+        total, first = xp.zeros(points.shape[:-1], points.dtype), 0
+        for (prior, lower, upper), run in itertools.groupby(
+            self.entries, lambda e: (e.prior, e.lower, e.upper)
+        ):
+            entries = list(run)
+            own, first = slice(first, first + len(entries)), first + len(entries)
+            if prior:
+                z = points[..., own]
+                with np.errstate(all="ignore"):
+                    values = entries[0].value(z, xp.asarray(self.scales)[own], xp)
+                    total += xp.sum(log_density(prior, values, z, lower, upper, xp), axis=-1)
+        return total
+
+    def notes_on_priors(self) -> list[str]:
+        """That priors shaped the estimates, and which priors had no part in them."""
+        places = {Named(e.parameter, own) for e in self.entries for own in (e.position, None)}
+        unused = [key for named, (key, _) in _read_priors(self.base).items() if named not in places]
+        notes = []
+        if any(entry.prior for entry in self.entries):
+            notes.append("The estimates are the posterior's mode; the intervals count the priors.")
+        if unused:
+            notes.append(f"Not estimated, so their priors are not used: {', '.join(unused)}.")
+        return notes
 
     def values(self, point: AnyArray, xp: Namespace = np) -> list[Numeric]:
         with np.errstate(over="ignore"):
@@ -221,6 +255,39 @@ def _read_bounds(model: Model, bounds: object) -> dict[Named, tuple[float, float
     return ranges
 
 
+def _read_priors(model: Model) -> dict[Named, tuple[str, Prior]]:
+    """Each prior with its key as it was written, by what it is for."""
+    priors: dict[Named, tuple[str, Prior]] = {}
+    for key, prior in in_force(model.declaration.priors, model.parameters).items():
+        named = _resolve(model, key, f"[priors] {key}")
+        if named in priors:
+            raise InputError(f"[priors]: '{priors[named][0]}' and '{key}' name the same number.")
+        priors[named] = key, prior
+    return priors
+
+
+def _within_prior(model: Model, entry: FreeNumber, *, is_given: bool) -> FreeNumber:
+    """The entry, kept to where its prior is. Two ends of the prior's own replace a usual range."""
+    if entry.prior is None:
+        return entry
+    lower, upper = entry.prior.support
+    if is_given or not math.isfinite(upper - lower):
+        lower, upper = max(lower, entry.lower), min(upper, entry.upper)
+    if not lower < upper:
+        raise InputError(
+            f"[priors] {entry.name}: {entry.prior.text} allows nothing in the parameter's range, "
+            f"{entry.lower:g} to {entry.upper:g}. Change the prior, or [fit] bounds."
+        )
+    (low, high), value = entry.prior.support, _current(model, entry)
+    if not low <= value <= high:
+        first, low, high = (entry.shown(x, model.calendar) for x in (value, low, high))
+        raise InputError(
+            f"[priors] {entry.name}: the fit starts at {first}, but the prior {entry.prior.text} "
+            f"excludes that, since it runs from {low} to {high}. Start inside, or widen the prior."
+        )
+    return entry._replace(lower=float(lower), upper=float(upper))
+
+
 def _usual_range(model: Model, series: Sequence[Series], name: str) -> tuple[float, float]:
     if name in timing.times(model) or np.any(np.asarray(model.parameters[name]) < 0):
         return -math.inf, math.inf
@@ -242,6 +309,12 @@ def coordinates(
 ) -> Coordinates:
     """Check `estimate` and `bounds`, and give each number its range."""
     estimate = [estimate] if isinstance(estimate, str) else estimate
+    if estimate is None and (priors := _read_priors(model)):
+        estimate = [
+            key
+            for (name, position), (key, _) in priors.items()
+            if position is None or Named(name, None) not in priors
+        ]
     if not isinstance(estimate, list | tuple):
         raise InputError(
             '[fit] estimate must list the parameters to fit, as in estimate = ["beta", "gamma"]. '
@@ -251,7 +324,7 @@ def coordinates(
     for name, chosen in references:
         if chosen is not None and not model.parameters[name].ndim:
             model = model.replace(**{name: np.full(model.regimes, model.parameters[name])})
-    ranges, entries, scales = _read_bounds(model, bounds), [], []
+    ranges, priors, entries, scales = _read_bounds(model, bounds), _read_priors(model), [], []
     process, observation = _expressions(model, series)
     used, times, movers = process + observation, timing.times(model), timing.movers(model)
     for name, chosen in references:
@@ -271,6 +344,10 @@ def coordinates(
         for position, row in labels.items():
             limits = ranges.get(Named(name, position), default)
             entry = FreeNumber(group, name, position, *limits, row, name in times, name in movers)
+            keys = Named(name, position), Named(name, None)
+            entry = entry._replace(prior=next((priors[k][1] for k in keys if k in priors), None))
+            entry = _within_prior(model, entry, is_given=any(key in ranges for key in keys))
+            limits = entry.lower, entry.upper
             if any(entry.name == other.name for other in entries):
                 raise InputError(f"[fit] estimate: '{entry.name}' is listed twice.")
             value = _current(model, entry)

@@ -48,7 +48,8 @@ def objective(
     point: Array, arguments: tuple[Coordinates, PreparedData], key: Array | None
 ) -> Array:
     (coordinates, prepared), key = arguments, cast(Array, key)  # Only a filter has or needs one.
-    return -replicates.trace(coordinates.model(point, jnp), prepared, key, _DISCOUNT).loglik
+    trace = replicates.trace(coordinates.model(point, jnp), prepared, key, _DISCOUNT)
+    return -trace.loglik - coordinates.log_prior(point, jnp)
 
 
 def refuses_gradient(model: Model) -> bool:
@@ -93,12 +94,13 @@ class Search:
         self.lower, self.upper = first - reach, first + reach
 
     def values(self, points: np.ndarray) -> np.ndarray:
-        """The log-likelihood at each point, from independent passes; −∞ where one fails."""
-        models = map(self.coordinates.model, np.clip(points, self.lower, self.upper))
+        """The log-likelihood and log-prior at each point, by independent passes; −∞ on failure."""
+        points = np.clip(points, self.lower, self.upper)
+        models = map(self.coordinates.model, points)
         self.count += len(points)
         first = self.count - len(points)
         traces = replicates.run_each(models, self.prepared, self.key, first, replicates.FOR_LOGLIK)
-        return replicates.logliks(traces)
+        return replicates.logliks(traces) + self.coordinates.log_prior(points)
 
     def descend(self, points: np.ndarray, prepared: PreparedData) -> tuple[np.ndarray, np.ndarray]:
         descent = descend(

@@ -18,6 +18,7 @@ from jaxepi.model.parts.counts import read_counts
 from jaxepi.model.parts.groups import read_groups, read_moves
 from jaxepi.model.parts.hidden import KEYS, read_hidden
 from jaxepi.model.parts.hidden_diffusion import chain_on_levels, declares_diffusion
+from jaxepi.model.parts.priors import read_priors
 from jaxepi.model.parts.space import AXES, Space
 from jaxepi.model.read_entry import (
     as_count,
@@ -196,13 +197,15 @@ def read(tables: Mapping[str, object]) -> tuple[Declaration, dict[str, Array], l
         moves = read_moves(tables["moves"], groups, compartments, regimes)
         groups = dataclasses.replace(groups.with_by(by), moves=moves)
     changes = timeline.interventions or noise.on_parameters
+    formulas = {name: value for name, value in parameters.items() if isinstance(value, Expr)}
+    arrays = {name: value for name, value in parameters.items() if not isinstance(value, Expr)}
     declaration = Declaration(
         compartments=compartments,
         infected=_read_infected(() if infected is None else infected, compartments),
         flows=tuple(flows.values()),
         initial=tuple(map(unchanged, values) if changes else values),
         noise=noise.levels,
-        definitions=tuple((n, value) for n, value in parameters.items() if isinstance(value, Expr)),
+        definitions=tuple(formulas.items()),
         rates=tuple(rates),
         start=start,
         hidden=hidden,
@@ -212,8 +215,8 @@ def read(tables: Mapping[str, object]) -> tuple[Declaration, dict[str, Array], l
         sources=noise.sources,
         parameter_noise=noise.on_parameters,
         counts=read_counts(tables["counts"]),
+        priors=read_priors(tables["priors"], arrays, formulas, timeline.calendar),
     )
-    arrays = {name: value for name, value in parameters.items() if not isinstance(value, Expr)}
     if signal is not None and declares_diffusion(signal):
         check_diffusion(Scope(declaration, arrays, np.arange(regimes), np.float64, np))
     return declaration, arrays, diagonal

@@ -7,9 +7,13 @@ from .analysis.summary import summarize as summarize
 from .analysis.sweep import sweep as sweep
 from .analysis.threshold.choose_method import threshold as threshold
 from .analysis.threshold.fixed_guesses import compare_guesses as compare_guesses
+from .analysis.uncertain_threshold import threshold_draws as threshold_draws
 from .errors import AccuracyWarning as AccuracyWarning
 from .errors import InputError as InputError
 from .inference.fitting.fit import fit as fit
+from .inference.forecasting.backtest import backtest as backtest
+from .inference.forecasting.projection import forecast as forecast
+from .inference.forecasting.scores import wis as wis
 from .inference.likelihood.log_likelihood import log_likelihood as log_likelihood
 from .inference.likelihood.log_likelihood import particle_filter as particle_filter
 from .inference.likelihood.synthetic import observe as observe

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     import numpy as np
     import pandas as pd
     import xarray as xr
+    from arviz import InferenceData
     from jaxtyping import Array
     from matplotlib.figure import Figure
 
@@ -39,6 +40,13 @@ read_group_labels: Exporter[list[str]] = Exporter("io.group_files:read_group_lab
 read_group_values: Exporter[np.ndarray] = Exporter("io.group_files:read_group_values")
 effective_reproduction: Exporter[Array] = Exporter("analysis.threshold.effective:rt")
 save: Exporter[None] = Exporter("io.results:save")
+save_posterior: Exporter[None] = Exporter("io.posteriors:save_posterior")
+posterior_tree: Exporter[xr.DataTree] = Exporter("io.posteriors:posterior_tree")
+posterior_for_arviz: Exporter[InferenceData] = Exporter("io.posteriors:posterior_for_arviz")
+hub_table: Exporter[pd.DataFrame] = Exporter("io.forecasts:hub_table")
+save_hub_table: Exporter[None] = Exporter("io.forecasts:save_hub_table")
+backtest_table: Exporter[pd.DataFrame] = Exporter("io.forecasts:backtest_table")
+save_backtest: Exporter[None] = Exporter("io.forecasts:save_backtest")
 save_comparison: Exporter[None] = Exporter("io.comparisons:save_comparison")
 comparison_table: Exporter[pd.DataFrame] = Exporter("io.comparisons:comparison_table")
 comparison_dataset: Exporter[xr.Dataset] = Exporter("io.comparisons:comparison_dataset")
@@ -50,6 +58,7 @@ run_dataset: Exporter[xr.Dataset] = Exporter("io.results:run_dataset")
 summary_table: Exporter[pd.DataFrame] = Exporter("io.results:summary_table")
 summary_dataset: Exporter[xr.Dataset] = Exporter("io.results:summary_dataset")
 
+plot_backtest: Exporter[Figure] = Exporter("plot.forecast:plot_backtest")
 plot_beliefs: Exporter[Figure] = Exporter("plot.hidden:plot_beliefs")
 plot_comparison: Exporter[Figure] = Exporter("plot.compare:plot_comparison")
 plot_critical: Exporter[Figure] = Exporter("plot.policy:plot_critical")
@@ -60,7 +69,9 @@ plot_fit: Exporter[Figure] = Exporter("plot.fit:plot_fit")
 plot_guesses: Exporter[Figure] = Exporter("plot.hidden:plot_guesses")
 plot_landscape: Exporter[Figure] = Exporter("plot.policy:plot_landscape")
 plot_policy_by_group: Exporter[Figure] = Exporter("plot.policy:plot_by_group")
+plot_projection: Exporter[Figure] = Exporter("plot.forecast:plot_projection")
 plot_run: Exporter[Figure] = Exporter("plot.ensemble:plot_run")
 plot_schedule: Exporter[Figure] = Exporter("plot.policy_schedule:plot_schedule")
 plot_summary: Exporter[Figure] = Exporter("plot.ensemble:plot_summary")
+plot_posterior: Exporter[Figure] = Exporter("plot.posterior:plot_posterior")
 plot_sweep: Exporter[Figure] = Exporter("plot.sweep:plot_sweep")

@@ -5,9 +5,11 @@ import dataclasses
 import gc
 import os
 import re
+import warnings
 from typing import TYPE_CHECKING
 
 from jaxepi.cli import cache
+from jaxepi.errors import AccuracyWarning
 
 if TYPE_CHECKING:
     from jaxtyping import Array
@@ -63,16 +65,31 @@ def start_jax() -> None:
     cache.start()
 
 
-def load_scenario(args: argparse.Namespace) -> "Scenario":
-    """The scenario that the arguments name, with `--set` applied."""
+def add_medians(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--medians", action="store_true", help="leave out the [draws] of a fitted posterior"
+    )
+
+
+def load_scenario(args: argparse.Namespace, *, takes_draws: bool = False) -> "Scenario":
+    """The scenario that the arguments name, with `--set` applied. What is set is not drawn."""
     start_jax()
-    from jaxepi.cli.settings import with_settings
+    from jaxepi.cli.settings import names_set, with_settings
     from jaxepi.io.scenario import load
 
     scenario = load(args.scenario)
-    if not args.set:
-        return scenario
-    return dataclasses.replace(scenario, model=with_settings(scenario.model, args.set))
+    model = with_settings(scenario.model, args.set) if args.set else scenario.model
+    draws = {name: own for name, own in scenario.draws.items() if name not in names_set(args.set)}
+    if getattr(args, "medians", False):
+        draws = {}
+    if draws and not takes_draws:
+        warnings.warn(
+            f"{args.command} uses the values in [parameters], and not the [draws] of the "
+            "posterior. Those carry through threshold, compare and optimize.",
+            AccuracyWarning,
+            stacklevel=2,
+        )
+    return dataclasses.replace(scenario, model=model, draws=draws)
 
 
 def key_of(args: argparse.Namespace, scenario: "Scenario") -> "Array":

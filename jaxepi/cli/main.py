@@ -31,8 +31,10 @@ COMMANDS = {
     "filter": "beliefs about a hidden regime, from an observed signal",
     "data": "show how a file of case counts is read",
     "fit": "fit a model to case counts",
+    "forecast": "fit the counts up to a date, and forecast the next ones",
+    "backtest": "forecast from past dates, and score that against a flat baseline",
 }
-_FILE_FLAGS = ("file", "out", "figure")
+_FILE_FLAGS = ("file", "out", "figure", "save_draws")
 _EPILOG = """\
 SCENARIO is a TOML file or the name of a bundled example. To start:
   jaxepi run sisv-4.2

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxepi.errors import InputError
+from jaxepi.expr.parser import normalise
 from jaxepi.io import toml_text
 from jaxepi.model.model import Model
 from jaxepi.model.read_entry import located
@@ -38,6 +39,12 @@ def _with_entry(model: Model, name: str, labels: str, value: str) -> Model:
     values = np.asarray(model.parameters[name]).astype(object)
     values[group_place(groups.dimensions(by), name, labels)] = value
     return model.replace(**{name: values.tolist()})
+
+
+def names_set(settings: Sequence[str]) -> set[str]:
+    """The parameters that `settings` change, whole or in part."""
+    names = {normalise(found[1]) for text in settings if (found := _SETTING.fullmatch(text))}
+    return names | {name.removesuffix("_") for name in names}
 
 
 def with_settings(model: Model, settings: Sequence[str]) -> Model:

@@ -3,6 +3,7 @@
 import contextlib
 import csv
 import errno
+import io
 import os
 import signal
 import stat
@@ -10,10 +11,14 @@ import threading
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxepi.errors import InputError
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 PathLike = str | os.PathLike[str]
 
@@ -125,6 +130,14 @@ def inert(cell: object) -> object:
     """Text that a spreadsheet would take for a formula gets a leading apostrophe."""
     risky = isinstance(cell, str) and cell.lstrip()[:1] in ("=", "+", "-", "@")
     return f"'{cell}" if risky else cell
+
+
+def write_netcdf_image(path: PathLike, arrays: "xr.Dataset | xr.DataTree") -> None:
+    with atomic(path) as scratch:
+        # HDF5 crashes the process when a write to disk fails, so it only ever writes to memory.
+        image = io.BytesIO()
+        arrays.to_netcdf(image, engine="h5netcdf")
+        scratch.write_bytes(image.getbuffer())
 
 
 def write_csv(

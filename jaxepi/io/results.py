@@ -1,6 +1,5 @@
 """Results as labelled tables, and as CSV or NetCDF files that say how they were made."""
 
-import io
 from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -14,7 +13,7 @@ from jaxepi.analysis.run_totals import Labels, active_groups, series_names
 from jaxepi.analysis.summary import Summary
 from jaxepi.backend.multi_host import to_numpy
 from jaxepi.errors import InputError
-from jaxepi.io.files import PathLike, atomic, shortest
+from jaxepi.io.files import PathLike, shortest, write_netcdf_image
 from jaxepi.io.labelled import Labelled, date_attributes, dates_of, read_table, write_table
 from jaxepi.io.scenario import Scenario
 from jaxepi.model.model import Model
@@ -226,11 +225,7 @@ def write_netcdf(path: PathLike, labelled: Labelled) -> None:
         dataset = dataset.assign_coords({name: (axis, minutes, meaning)})
     # A slash in a name would be read as a NetCDF group.
     names = {name: str(name).replace("/", "∕") for name in dataset.data_vars}
-    with atomic(path) as scratch:
-        # HDF5 crashes the process when a write to disk fails, so it only ever writes to memory.
-        image = io.BytesIO()
-        dataset.rename_vars(names).to_netcdf(image, engine="h5netcdf")
-        scratch.write_bytes(image.getbuffer())
+    write_netcdf_image(path, dataset.rename_vars(names))
 
 
 def read_result(path: PathLike) -> "xr.Dataset":

@@ -20,6 +20,7 @@ from jaxepi.expr.parser import normalise
 from jaxepi.io import examples, toml_text
 from jaxepi.io.files import PathLike, write_text
 from jaxepi.io.text import decode, read_bytes
+from jaxepi.model.draws import read_draws
 from jaxepi.model.features import is_random
 from jaxepi.model.model import Model
 from jaxepi.model.parts import timeline
@@ -45,7 +46,7 @@ _MODEL_KEYS = (
     *("counts", "priors"),
 )
 _TASK_KEYS = ("run", "policy", "observe", "fit")
-_TOP_KEYS = ("format", "title", *_MODEL_KEYS, *_TASK_KEYS)
+_TOP_KEYS = ("format", "title", *_MODEL_KEYS, *_TASK_KEYS, "draws")
 
 
 class Ensemble(TypedDict):
@@ -68,6 +69,7 @@ class Scenario:
         policy: The `[policy]` table, whose keys are arguments of `optimize`.
         observe: The `[observe]` table, or a list of them.
         fit: The `[fit]` table, whose keys are arguments of `fit`.
+        draws: The `[draws]` table of a fitted posterior, for the `draws` of other functions.
         source: The text that it was read from, whose comments and layout `save` keeps.
         path: The file that it was read from. The files that it names are in that folder.
 
@@ -84,6 +86,7 @@ class Scenario:
     policy: Arguments = dataclasses.field(default_factory=dict)
     observe: Arguments | list[Arguments] = dataclasses.field(default_factory=dict)
     fit: Arguments = dataclasses.field(default_factory=dict)
+    draws: Arguments = dataclasses.field(default_factory=dict, repr=False, kw_only=True)
     source: str = dataclasses.field(default="", repr=False, compare=False, kw_only=True)
     path: Path | None = dataclasses.field(default=None, repr=False, compare=False, kw_only=True)
 
@@ -147,13 +150,18 @@ class Scenario:
         """The scenario with the estimates of `fit`, as `jaxepi fit --out` writes it.
 
         The estimates hold for one time of the initial state, so an assumed one is written too.
+        A posterior adds its `[draws]`.
         """
         observe = self.observe
         first, *others = observe if isinstance(observe, list) else [observe]
-        if not self.model.calendar and not any("start" in entry for entry in (first, *others)):
+        is_placed = any(entry.keys() & {"start", "lead"} for entry in (first, *others))
+        if not self.model.calendar and not is_placed:
             first = first | {"start": fit.start}
             observe = [first, *others] if isinstance(observe, list) else first
-        return dataclasses.replace(self, model=fit.model, observe=observe)
+        # Seven digits are far more than a draw says.
+        short = np.vectorize(lambda value: float(f"{value:.7g}"))
+        draws = {name: short(own).tolist() for name, own in (fit.draws or {}).items()}
+        return dataclasses.replace(self, model=fit.model, observe=observe, draws=draws)
 
     def _tables(self) -> dict[str, object]:
         tables = {"format": FORMAT, "title": self.title} | self.model.to_tables()
@@ -170,7 +178,7 @@ class Scenario:
         }
         rows = as_table(tables.get("tables"), "tables").items()
         tables["tables"] = {n: as_table(entry, n) | {"values": arrays[n]} for n, entry in rows}
-        tables |= {key: getattr(self, key) for key in _TASK_KEYS}
+        tables |= {key: getattr(self, key) for key in (*_TASK_KEYS, "draws")}
         return toml_text.plain_tables({k: v for k, v in tables.items() if v or k == "flows"})
 
     def to_toml(self) -> str:
@@ -291,7 +299,9 @@ def from_toml(text: str, path: Path | None = None) -> Scenario:
         entry["file"] = Path(path.parent if path else "", os.path.expanduser(entry["file"]))
     observe = tables.get("observe", {})
     declared: Arguments = {key: tables[key] for key in _MODEL_KEYS if key in tables}
-    model = Model(**declared)
+    model, draws = Model(**declared), as_table(tables.get("draws"), "[draws]")
+    draws: Arguments = {normalise(name): own for name, own in draws.items()}
+    read_draws(model, draws)
     return Scenario(
         model=model,
         title=str(tables.get("title", "")),
@@ -299,6 +309,7 @@ def from_toml(text: str, path: Path | None = None) -> Scenario:
         policy=as_table(tables.get("policy"), "[policy]"),
         observe=observe if isinstance(observe, list) else as_table(observe, "[observe]"),
         fit=as_table(tables.get("fit"), "[fit]"),
+        draws=draws,
         source=source,
         path=path and path.absolute(),
     )

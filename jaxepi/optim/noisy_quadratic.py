@@ -60,8 +60,12 @@ def climb(
     lower: np.ndarray,
     upper: np.ndarray,
     random: np.random.Generator,
+    shape: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray, bool]:
-    """The peak near `centre`, minus the Hessian there, and whether the search settled."""
+    """The peak near `centre`, minus the Hessian there, and whether the search settled.
+
+    The columns of `shape` are steps of about one standard error, if those are known.
+    """
     size = len(centre)
     repeats = values(np.tile(centre, (8, 1)))
     repeats = repeats[np.isfinite(repeats)]
@@ -71,7 +75,8 @@ def climb(
     repeats = repeats[repeats > np.median(repeats) - _COLLAPSE]
     stretch = float(np.clip(np.sqrt(repeats.std() / 0.47), 1, 3))
     radius = max(2.4, np.sqrt(size) + 0.5) * stretch
-    shape = np.diag(_axis_widths(values, centre, repeats.mean(), 2 * stretch**2))
+    if shape is None:
+        shape = np.diag(_axis_widths(values, centre, repeats.mean(), 2 * stretch**2))
     pairs = max((size + 1) * (size + 2) // 2 + 2 * size, 16)
     points, heights = np.empty((0, size)), np.empty(0)
     settled, information = False, np.zeros((size, size))

@@ -9,7 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxepi.analysis.run_totals import Labels, group_names
-from jaxepi.inference.fitting.forecast import Forecast
+from jaxepi.inference.fitting.predictive import Forecast
+from jaxepi.inference.fitting.smoothing import Smoothed
 from jaxepi.inference.likelihood.log_likelihood import Filtering
 from jaxepi.model.model import Model
 from jaxepi.model.parts.calendar import DAYS, Calendar
@@ -34,9 +35,16 @@ def plot_fit(
     forecast: Forecast,
     unit: str,
     model: Model,
+    smoothed: Smoothed | None,
 ) -> Figure:
-    regimes = filtering.regime.shape[1]
-    heights = [2.4] * len(data) + [1.0] * ((regimes > 1) + (filtering.particles > 0))
+    regimes, courses = filtering.regime.shape[1], {}
+    if smoothed:
+        courses = smoothed.parameters | ({} if smoothed.rt is None else {"Rt": smoothed.rt})
+    heights = (
+        [2.4] * len(data)
+        + [1.4] * len(courses)
+        + [1.0] * ((regimes > 1) + (filtering.particles > 0))
+    )
     size = (7.5, (1.25 * sum(heights) + 0.6) / len(heights))
     model, past = _with_dates(model, forecast, unit), forecast.times[~forecast.ahead]
     curves = {
@@ -59,10 +67,12 @@ def plot_fit(
         else:
             _draw_series(panel, own, forecast, band)
         panel.set_ylabel(f"{name}, all groups" if by[name] else name)
+    for panel, (name, quantiles) in zip(axes[len(data) :], courses.items(), strict=False):
+        _draw_course(panel, name, past, quantiles)
     drawn = (zip(*panel.get_legend_handles_labels(), strict=True) for panel in figure.axes)
     handles = list({label: handle for pairs in drawn for handle, label in pairs}.values())
     if regimes > 1:
-        panel, labels = axes[len(data)], [f"regime {k}" for k in range(regimes)]
+        panel, labels = axes[len(data) + len(courses)], [f"regime {k}" for k in range(regimes)]
         colours = [colour(k + 2) for k in range(regimes)]
         panel.stackplot(past, np.asarray(filtering.regime).T, labels=labels, colors=colours)
         panel.set(ylabel="probability", ylim=(0, 1))
@@ -118,6 +128,19 @@ def _draw_total(panel: Axes, curves: _Curves, times: np.ndarray) -> None:
     )
     panel.plot(times[rows], fitted, color=colour(0), label="fitted mean")
     panel.plot(times[rows], values, "o", color="black", markersize=2.5, label="data")
+
+
+def _draw_course(panel: Axes, name: str, times: np.ndarray, quantiles: np.ndarray) -> None:
+    """What is by group has a line for each, and a band for no more than a few."""
+    by_group = np.moveaxis(quantiles.reshape(*quantiles.shape[:2], -1), -1, 0)
+    for k, (lowest, low, median, high, highest) in enumerate(by_group):
+        for ends in ((lowest, highest), (low, high)) if len(by_group) <= 4 else ():
+            panel.fill_between(times, *ends, color=colour(k + 2), alpha=0.2, linewidth=0)
+        label = None if k else "median given all data"
+        panel.plot(times, median, color=colour(k + 2), label=label)
+    if name == "Rt":
+        panel.axhline(1, color="0.3", linewidth=0.7, linestyle="--")
+    panel.set_ylabel(name + ", by group" * (len(by_group) > 1))
 
 
 def _draw_series(panel: Axes, curves: _Curves, forecast: Forecast, band: str) -> None:

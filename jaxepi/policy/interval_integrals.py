@@ -1,5 +1,6 @@
 """Simulating a model whose parameters change from one interval to the next."""
 
+import dataclasses
 import math
 from typing import NamedTuple
 
@@ -11,11 +12,13 @@ from jaxtyping import Array, Float
 from jaxepi.backend.path_blocks import map_paths
 from jaxepi.backend.types import Key
 from jaxepi.expr.graph import ZERO, Expr
+from jaxepi.model.draws import Draws
 from jaxepi.model.model import Model
 from jaxepi.model.parts.axes import total_over
 from jaxepi.model.parts.outputs import Output
 from jaxepi.policy.charges import OUTPUT, Charge
 from jaxepi.policy.controls import names_in, with_values
+from jaxepi.solve.drawn_paths import map_draws
 from jaxepi.solve.drivers.regimes import Chain
 from jaxepi.solve.over_times import Span, over_times
 from jaxepi.solve.readout import Readout, guarded
@@ -44,6 +47,7 @@ class Horizon(eqx.Module):
     keeps_course: bool = eqx.field(static=True, default=False)
     settles: bool = eqx.field(static=True, default=False)
     """Whether the people along flows are counted only after the first interval."""
+    draws: Draws | None = None
 
     @property
     def readout(self) -> Readout:
@@ -57,12 +61,16 @@ class Horizon(eqx.Module):
 
     def run(self, values: dict[str, Array], key: Key, paths: int) -> Totals:
         """`values` has the intervals as its first axis."""
-        fused, cells = (
-            is_fusable(self.model, (*self.integrands, *self.readout.peaks)),
-            math.prod(self.model.declaration.shape),
-        )
-        arguments = (self, values, key)
-        return map_paths(_block, arguments, paths, prepare=_prepare, fused=fused, cells=cells)
+        return map_draws(_paths, self.model, (self, values, key), self.draws, paths)
+
+
+def _paths(
+    model: Model, arguments: tuple[Horizon, dict[str, Array], Key], paths: int, first: Array | int
+) -> Totals:
+    horizon = dataclasses.replace(arguments[0], model=model, draws=None)
+    fused = is_fusable(model, (*horizon.integrands, *horizon.readout.peaks))
+    cells, own = math.prod(model.declaration.shape), (horizon, *arguments[1:])
+    return map_paths(_block, own, paths, prepare=_prepare, first=first, fused=fused, cells=cells)
 
 
 def _prepare(arguments: tuple[Horizon, dict[str, Array], Key]) -> tuple:

@@ -1,10 +1,13 @@
 """The conditional value at risk of a cost that differs between paths, and its error."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxepi.numerics.cluster_error import stderr_of_mean
 from jaxepi.numerics.score_mean import score_mean
 
 # The width of the smoothed tail's edge, in standard deviations of the cost.
@@ -32,11 +35,18 @@ def smooth_cvar(values: Float[Array, " paths"], score: Array | None, level: Arra
     return size * (edge + score_mean(tail, score) / (1 - level))
 
 
-@jax.jit
-def estimate(values: Float[Array, " paths"], level: Array | None = None) -> tuple[Array, Array]:
-    """The mean, or the mean of the worst 1 - `level` of the paths, and its standard error."""
+@functools.partial(jax.jit, static_argnums=2)
+def estimate(
+    values: Float[Array, " paths"], level: Array | None = None, period: int = 0
+) -> tuple[Array, Array]:
+    """The mean, or the mean of the worst 1 - `level` of the paths, and its standard error.
+
+    Paths that lie a `period` apart share their draw of the parameters.
+    """
     if level is not None:
         edge = jnp.sort(values)[jnp.floor(level * len(values)).astype(int)]
         values = edge + jnp.maximum(values - edge, 0) / (1 - level)
     size = jnp.maximum(jnp.abs(values).max(), jnp.finfo(values.dtype).tiny)
-    return values.mean(), size * (values / size).std() / max(len(values) - 1, 1) ** 0.5
+    return values.mean(), size * (
+        stderr_of_mean(values / size, period) if len(values) > 1 else 0 * values[0]
+    )

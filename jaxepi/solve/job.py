@@ -1,5 +1,6 @@
 """`Job`: a checked request for paths, and what is recorded along them."""
 
+import dataclasses
 import math
 import warnings
 
@@ -16,12 +17,14 @@ from jaxepi.backend.types import Key, Values
 from jaxepi.errors import AccuracyWarning, InputError
 from jaxepi.expr.evaluation import REGIME
 from jaxepi.expr.graph import symbol
+from jaxepi.model.draws import Draws
 from jaxepi.model.features import Feature, features
 from jaxepi.model.model import Model
 from jaxepi.model.parts.axes import Axis, total_over
 from jaxepi.solve.count_readout import counted_people
 from jaxepi.solve.counts.choice import scheme_of
 from jaxepi.solve.counts.extinction import FreeSince
+from jaxepi.solve.drawn_paths import map_draws
 from jaxepi.solve.drivers.belief import Belief
 from jaxepi.solve.equations import faults
 from jaxepi.solve.over_times import Span, over_times
@@ -52,6 +55,7 @@ class Job(eqx.Module):
     dtype: np.dtype = eqx.field(static=True)
     readout: Readout = eqx.field(static=True)
     checkpoints: int = eqx.field(static=True)
+    draws: Draws | None = None
 
     @property
     def accumulated(self) -> tuple[str, ...]:
@@ -66,17 +70,31 @@ class Job(eqx.Module):
         return own | {output.name: self.readout.axes(output) for output in self.readout.outputs}
 
     def run(self, paths: int, first: Array | int = 0) -> Run:
-        fused = is_fusable(self.model, (*self.readout.integrands, *self.readout.peaks), self.scheme)
-        cells = math.prod(self.model.declaration.shape)
-        record, numbers, score = map_paths(
-            _block, self, paths, prepare=_prepare, first=first, fused=fused, cells=cells
-        )
+        record, numbers, score = map_draws(_paths, self.model, self, self.draws, paths, first)
         if is_eager(record):
             self._report(record.status)
         kept = self.times if self.snapshots is None else self.times[np.array(self.snapshots, int)]
+        return self._as_run(self.times, kept, record, numbers, score)
+
+    def of_states(self, stepper: Stepper, states: State, times: Array) -> Run:
+        """The run of paths that were stepped elsewhere. Its outputs must add nothing up."""
+        record = jax.vmap(lambda state, time: _observe(self, stepper, state, time, ()))(
+            states, times
+        )
+        record = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), record)
+        return self._as_run(times, times, record, {}, None)
+
+    def _as_run(
+        self,
+        times: Array,
+        kept: Array,
+        record: Record,
+        numbers: dict[str, Array],
+        score: Array | None,
+    ) -> Run:
         return Run(
             self.model,
-            self.times,
+            times,
             kept,
             self.dt,
             self.key,
@@ -101,6 +119,15 @@ class Job(eqx.Module):
             raise InputError(problem + faults.advice(self.model.declaration, code))
         cure = " Use a smaller dt, or the default solver, which is stable at any step."
         warnings.warn(problem + cure, AccuracyWarning, stacklevel=4)
+
+
+def _paths(
+    model: Model, job: Job, paths: int, first: Array | int
+) -> tuple[Record, dict[str, Array], Array | None]:
+    job = dataclasses.replace(job, model=model, draws=None)
+    fused = is_fusable(model, (*job.readout.integrands, *job.readout.peaks), job.scheme)
+    cells = math.prod(model.declaration.shape)
+    return map_paths(_block, job, paths, prepare=_prepare, first=first, fused=fused, cells=cells)
 
 
 def _prepare(job: Job) -> tuple[Job, Stepper]:

@@ -6,12 +6,11 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import cast
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxepi import progress
 from jaxepi.analysis.alternatives.contrast import central
@@ -19,6 +18,7 @@ from jaxepi.analysis.alternatives.measures import measures
 from jaxepi.analysis.alternatives.result import Comparison, Curve, KeptPaths
 from jaxepi.analysis.alternatives.variants import (
     unified,
+    unified_draws,
     variants,
     with_alternatives,
     with_timeline,
@@ -27,6 +27,7 @@ from jaxepi.backend.multi_host import to_numpy
 from jaxepi.backend.tracers import is_concrete, is_eager, refusing_derivative
 from jaxepi.backend.types import AnyArray, DType, Key, Numeric
 from jaxepi.errors import InputError
+from jaxepi.model.draws import Draws, GivenDraws, draw_count, read_draws
 from jaxepi.model.features import GROUPED, RANDOM, Feature, is_random, require
 from jaxepi.model.model import Model
 from jaxepi.model.parts.alternatives import BASELINE
@@ -70,6 +71,7 @@ def compare(
     alternatives: Mapping[str, Mapping[str, object]] | None = None,
     level: float = 0.9,
     dtype: DType | None = None,
+    draws: GivenDraws | None = None,
 ) -> Comparison:
     """Simulate a model and its alternatives on the same random numbers, and take the differences.
 
@@ -91,6 +93,8 @@ def compare(
             In its own `set`, a parameter stands for the baseline's value, as in "closing - 7".
         level: The share of the paths that a range holds.
         dtype: `jnp.float32` or `jnp.float64`, if it is not to be the model's.
+        draws: By parameter, an array whose first axis is the draws, such as a fit's `draws`. Path i
+            takes draw i in every alternative, and by default there is a path for each draw.
 
     Returns:
         A `Comparison`. `comparison["no lockdown", "deaths"]` has the `differences` from the
@@ -125,6 +129,8 @@ def compare(
         shared = dict(zip(named, unified(measured, list(named.values())), strict=True))
         random = any(map(is_random, named.values()))
         usual = 1 if not random else 8 if model.grid else 1000
+        drawn = read_draws(model, draws)
+        usual = draw_count(drawn) if drawn else usual
         paths = usual if paths is None else as_count(paths, "paths")
         readout = Readout(shared[BASELINE].declaration, outputs)
         sizes = ([axis.size for axis in readout.axes(own)] for own in outputs if not own.is_series)
@@ -142,6 +148,9 @@ def compare(
         for name, own in shared.items():
             with _blamed(name):
                 jobs[name] = plan(own, times, key=key, dt=dt, snapshots=snapshots, dtype=dtype)
+    if drawn:
+        pairs = zip(jobs.items(), unified_draws(measured, drawn), strict=True)
+        jobs = {name: dataclasses.replace(job, draws=own) for (name, job), own in pairs}
     job = jobs[BASELINE]
     warn_of_rounding(model)
     for own in jobs.values():
@@ -153,7 +162,8 @@ def compare(
         dt=job.dt,
         key=job.key,
         level=level,
-        is_random=random,
+        is_random=random or bool(drawn),
+        draws=draw_count(drawn) if drawn else 0,
         alternatives=tuple(named),
         _measures=outputs,
         _axes=tuple(job.axes.items()),
@@ -167,8 +177,8 @@ def _blamed(name: str) -> contextlib.AbstractContextManager[None]:
     return contextlib.nullcontext() if name == BASELINE else located(f'[alternatives] "{name}"')
 
 
-def _stacked(models: Sequence[Model]) -> Model:
-    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *models)
+def _stacked(trees: Sequence[PyTree]) -> PyTree:
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
 
 
 def _common_step(models: Sequence[Model], times: AnyArray) -> Array:
@@ -212,11 +222,11 @@ def _simulate(jobs: Mapping[str, Job], paths: int, level: float) -> list[KeptPat
         progress.report("comparing", 1, 1)
         return samples
 
-    def sample(model: Model) -> KeptPaths:
-        own = eqx.tree_at(lambda job: job.model, job, model)
+    def sample(version: tuple[Model, Draws | None]) -> KeptPaths:
+        own = dataclasses.replace(job, model=version[0], draws=version[1])
         return _joined(lax.map(lambda first: _batch(own, size, first, paths, level), firsts), paths)
 
-    stacked = lax.map(sample, _stacked([own.model for own in jobs.values()]))
+    stacked = lax.map(sample, _stacked([(own.model, own.draws) for own in jobs.values()]))
     return [jax.tree.map(lambda leaf, k=k: leaf[k], stacked) for k in range(len(jobs))]
 
 

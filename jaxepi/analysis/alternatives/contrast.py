@@ -11,6 +11,7 @@ from jaxepi.analysis.run_totals import Labels
 from jaxepi.backend.tracers import is_concrete, with_value
 from jaxepi.backend.types import AnyArray, Namespace
 from jaxepi.errors import InputError
+from jaxepi.numerics.cluster_error import stderr_of_mean
 from jaxepi.numerics.score_mean import score_mean
 
 
@@ -42,6 +43,7 @@ class Contrast:
     _scores: tuple[Array | None, Array | None]
     _level: float
     _is_random: bool
+    _draws: int = 0
 
     @property
     def _paths(self) -> int:
@@ -56,7 +58,7 @@ class Contrast:
         values = jnp.moveaxis(values, self._paths, -1)
         if not self._is_random:
             return jnp.zeros_like(values[..., 0])
-        return values.std(axis=-1, ddof=1) / values.shape[-1] ** 0.5
+        return stderr_of_mean(values, self._draws)
 
     def _range(self, values: Array) -> Array:
         return central(jnp.moveaxis(values, self._paths, -1), self._level)[::2]

@@ -62,6 +62,7 @@ class Comparison(eqx.Module):
         key: The random key.
         level: The share of the paths that a range holds.
         is_random: Whether paths can differ.
+        draws: How many draws of the parameters the paths share out; 0 if there are none.
         alternatives: Their names, with "baseline" first.
     """
 
@@ -71,6 +72,7 @@ class Comparison(eqx.Module):
     key: Key
     level: float = eqx.field(static=True)
     is_random: bool = eqx.field(static=True)
+    draws: int = eqx.field(static=True)
     alternatives: tuple[str, ...] = eqx.field(static=True)
     _measures: tuple[Output, ...] = eqx.field(static=True)
     _axes: tuple[tuple[str, tuple[Axis, ...]], ...] = eqx.field(static=True)
@@ -121,7 +123,7 @@ class Comparison(eqx.Module):
         values, baseline = (guarded(self._shared[0], output, own.numbers[name]) for own in pair)
         scores = (pair[0].score, pair[1].score)
         groups = (self.groups(name), self._adds_up(name))
-        return Contrast(values, baseline, *groups, scores, self.level, self.is_random)
+        return Contrast(values, baseline, *groups, scores, self.level, self.is_random, self.draws)
 
     def curve(self, alternative: str, name: str, *, total: bool = False) -> Curve:
         """One of `curves` in an alternative: `mean`, `lower`, `median` and `upper`, by time.

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -14,6 +15,7 @@ from jaxepi.expr.evaluation import evaluate
 from jaxepi.expr.graph import ZERO, Expr, apply, fold, substitute, symbol, uses
 from jaxepi.expr.symbols import split_index
 from jaxepi.model.declaration import Declaration
+from jaxepi.model.draws import Draws, draw_count, with_draw
 from jaxepi.model.model import Model
 from jaxepi.model.parts.alternatives import BASELINE, Alternative, read_alternatives
 from jaxepi.model.parts.events import Event
@@ -214,6 +216,20 @@ def unified(model: Model, models: Sequence[Model]) -> list[Model]:
         model.rebuilt(shared, {n: column[k].astype(model.dtype) for n, column in columns.items()})
         for k in range(len(models))
     ]
+
+
+def unified_draws(model: Model, draws: Draws) -> list[Draws]:
+    """For each of the `unified` variants, the draws of what follows from those of `model`."""
+
+    def at(number: Array) -> list[Draws]:
+        drawn = with_draw(model, draws, number)
+        shared = unified(drawn, list(variants(drawn).values()))
+        names = {
+            n for own in shared for n, value in own.parameters.items() if not is_concrete(value)
+        }
+        return [{name: own.parameters[name] for name in names} for own in shared]
+
+    return jax.vmap(at)(jnp.arange(draw_count(draws)))
 
 
 def _alike(values: Sequence[Array]) -> list[Array]:

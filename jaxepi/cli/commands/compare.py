@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from jaxepi.cli.common import Report, add_scenario, load_scenario
+from jaxepi.cli.common import Report, add_medians, add_scenario, load_scenario
 from jaxepi.cli.display import table, with_error
 from jaxepi.cli.flags import is_table
 from jaxepi.cli.reports import ensemble, groups
@@ -20,6 +20,7 @@ _FILES = (".csv", ".png", ".pdf", ".svg", ".nc", ".jpg", ".jpeg", ".xlsx", ".jso
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_scenario(parser)
+    add_medians(parser)
     ensemble.add_ensemble_arguments(parser)
     parser.add_argument(
         "--level", type=float, default=0.9, help="the share of paths in a range (default: 0.9)"
@@ -52,7 +53,7 @@ def _files(args: argparse.Namespace) -> list[Path]:
 
 
 def execute(args: argparse.Namespace) -> Report:
-    scenario = load_scenario(args)
+    scenario = load_scenario(args, takes_draws=True)
     from jaxepi.analysis.alternatives.compare import compare
     from jaxepi.io.files import check_writable
     from jaxepi.plot.style import save_figure
@@ -61,9 +62,12 @@ def execute(args: argparse.Namespace) -> Report:
     for file in files:
         check_writable(file)
     # An alternative may be random where the baseline is not.
-    paths = None if args.paths is None and "paths" not in scenario.run else options["paths"]
+    is_open = args.paths is None and ("paths" not in scenario.run or bool(scenario.draws))
+    paths = None if is_open else options["paths"]
     times, key, dt = options["times"], options["key"], options["dt"]
-    comparison = compare(scenario.model, times, key=key, paths=paths, dt=dt, level=args.level)
+    comparison = compare(
+        scenario.model, times, key=key, paths=paths, dt=dt, level=args.level, draws=scenario.draws
+    )
     result = {
         "alternatives": {
             name: {output: _values(comparison[name, output]) for output in comparison.outputs}
@@ -73,6 +77,7 @@ def execute(args: argparse.Namespace) -> Report:
         "level": comparison.level,
         "notes": comparison.notes,
         "paths": comparison.paths,
+        "draws": comparison.draws,
         "dt": comparison.dt,
         "step_error": comparison.step_error(),
         "seed": scenario.seed(args.seed),
@@ -109,6 +114,8 @@ def _sections(comparison: "Comparison", seed: int) -> list[str]:
         return table([output, *comparison.alternatives], rows) if rows else ""
 
     lead = f"{wording.extent(comparison)}, dt = {float(comparison.dt):g}"
+    if comparison.draws:
+        lead += f", over {min(comparison.draws, comparison.paths)} draws of the posterior"
     if comparison.is_random:
         lead += f", seed {seed}. Means, on the same random numbers"
     outputs, (baseline, *others) = list(comparison.outputs), comparison.alternatives

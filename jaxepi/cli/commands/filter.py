@@ -4,9 +4,9 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from jaxepi.cli.commands.data import add_reader_arguments, read_from_arguments
 from jaxepi.cli.common import add_scenario, load_scenario
 from jaxepi.cli.display import table
+from jaxepi.cli.reader_flags import add_reader_arguments, read_from_arguments
 from jaxepi.errors import InputError
 
 if TYPE_CHECKING:

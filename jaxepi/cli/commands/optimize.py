@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from jaxepi.cli.commands.critical import check_figure, read_range
-from jaxepi.cli.common import add_scenario, key_of, load_scenario, time_or_date
+from jaxepi.cli.common import add_medians, add_scenario, key_of, load_scenario, time_or_date
 from jaxepi.cli.display import table, with_error
+from jaxepi.cli.reports.threshold import over_draws
 from jaxepi.errors import InputError
 
 if TYPE_CHECKING:
@@ -43,6 +44,7 @@ _EXAMPLE = '[policy]\ncontrols = { p = [0, 2] }\ncost = "p * S + 4 * I"'
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_scenario(parser)
+    add_medians(parser)
     parser.add_argument(
         "--out",
         metavar="FILE",
@@ -133,13 +135,18 @@ def _task(scenario: "Scenario", given: dict[str, object]) -> tuple[Callable, dic
         )
     if task is schedule and keys.setdefault("until", scenario.run.get("until")) is None:
         raise InputError("[policy] until is missing: a schedule needs the end of its horizon.")
-    return task, keys
+    if scenario.draws and task is eliminate:
+        raise InputError(
+            "an elimination with a margin cannot take the [draws] of a posterior. Give --medians, "
+            "or leave out the margin to find the least cost over the draws."
+        )
+    return task, keys | ({"draws": scenario.draws} if scenario.draws else {})
 
 
 def execute(args: argparse.Namespace) -> tuple[dict[str, object], str]:
     is_table = Path(args.out or "").suffix.lower() in (".csv", ".nc")
     check_figure(None if is_table else args.out, " For the controls themselves, use .csv or .nc.")
-    scenario = load_scenario(args)
+    scenario = load_scenario(args, takes_draws=True)
     from jaxepi.model.read_entry import located
     from jaxepi.policy.controls import describe_declared
 
@@ -165,6 +172,12 @@ def execute(args: argparse.Namespace) -> tuple[dict[str, object], str]:
     more, lines = (_of_schedule if result["task"] == "schedule" else _of_policy)(
         policy, keys, scenario.model
     )
+    if draws := {n: own for n, own in scenario.draws.items() if n not in policy.controls}:
+        lines[0] += ", over the draws of the posterior"
+        if more["lambda"] is not None:
+            more["posterior"], text = over_draws(policy.model, draws, key_of(args, scenario))
+            lines[-1] += " (at the medians)"
+            lines.append(text)
     timeline = scenario.model.declaration.timeline
     baseline = "As declared" if timeline.interventions or timeline.events else "Doing nothing"
     idle = describe_declared(scenario.model, policy.controls)

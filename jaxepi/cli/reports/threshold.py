@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from jaxtyping import Array
 
     from jaxepi.analysis.threshold.result import Threshold
+    from jaxepi.model.draws import GivenDraws
     from jaxepi.model.model import Model
 
 _VERDICTS = {
@@ -77,6 +78,28 @@ def _what_moves(growth: "Threshold", rows: int | None) -> list[str]:
     title = "What moves λ most (elasticity: the change in % of |λ| for +1 % in the parameter):"
     header = ["parameter", "value", "∂λ/∂parameter", "elasticity"]
     return ["", title, table(header, listed)] if listed else []
+
+
+def over_draws(
+    model: "Model", draws: "GivenDraws", key: "Array", **options: Unpack[EstimateOptions]
+) -> tuple[dict[str, object], str]:
+    """What a posterior leaves open of λ and R0, as a JSON object and as text."""
+    from jaxepi.analysis.uncertain_threshold import threshold_draws
+
+    each = threshold_draws(model, draws, key=key, **options)
+    ends, count = each.quantiles, len(each.values)
+    result: dict[str, object] = {
+        name: dict(zip(("value", "lower", "upper"), own, strict=True)) for name, own in ends.items()
+    }
+    result |= {"probability": each.probability, "probability_stderr": each.probability_stderr}
+    growth, *r0 = (
+        "{:.4g} ({:.4g} to {:.4g})".format(*own) for own in (ends["lambda"], *ends["r0"].T)
+    )
+    text = (
+        f"The disease invades in {100 * each.probability:.0f} % of the posterior's {count} draws.\n"
+        f"Medians and 95 % intervals: λ = {growth}, R0 = {', '.join(r0)}"
+    )
+    return result | {"draws": count, "converged": each.converged}, text
 
 
 def report(

@@ -14,11 +14,16 @@ from jaxepi.errors import InputError
 from jaxepi.expr.graph import ONE, ZERO, Expr, constant, fold, rebuild, substitute, symbol
 from jaxepi.expr.symbols import TIME, Kind
 from jaxepi.inference.search.coordinates import Coordinates
-from jaxepi.inference.search.intervals import Z95, Estimate, covariance
+from jaxepi.inference.search.intervals import Z95, Estimate, covariance, summary
 from jaxepi.inference.search.maximum import Optimum
+from jaxepi.model.features import Feature, features
 from jaxepi.model.model import Model
 from jaxepi.model.parts.timeline import Timeline
 from jaxepi.model.periodicity import frequencies
+from jaxepi.numerics.chain_diagnostics import thinned
+
+# How many of a posterior's draws R0 and λ are computed for.
+_DRAWS = 1000
 
 
 class Thresholds(NamedTuple):
@@ -92,6 +97,12 @@ def _r0(coordinates: Coordinates, optimum: Optimum, value: Array | None = None) 
 
     point, step = optimum.point, 1e-5 if coordinates.base.dtype == np.float64 else 1e-2
     r0 = at(point) if value is None else np.asarray(value, float)
+    if optimum.draws is not None:
+        # Under seasons `at` has only the mean rates, so it gives each draw's ratio to the median.
+        middle = at(point)
+        ratio = np.divide(r0, middle, out=np.ones_like(r0), where=middle > 0)
+        each = ratio * np.array([at(draw) for draw in thinned(optimum.draws, _DRAWS)])
+        return Estimate(**summary(each))  # pyright: ignore[reportArgumentType]
     slopes = [
         (at(point + shift) - at(point - shift)) / 2 / step for shift in step * np.eye(len(point))
     ]
@@ -129,6 +140,12 @@ def thresholds(coordinates: Coordinates, optimum: Optimum, key: Array, start: fl
     value = float(at_maximum.value)
     spread = math.hypot(_spread(slopes, optimum)[0], float(at_maximum.stderr))
     growth = Estimate(value, value - Z95 * spread, value + Z95 * spread, spread)
+    # A threshold that takes a simulation or a period's integration is too dear for every draw.
+    is_quick = at_maximum.method == "exact" and Feature.TIME not in features(plain.base)
+    if optimum.draws is not None and is_quick:
+        models = (_model_at(plain, draw) for draw in thinned(optimum.draws, _DRAWS))
+        each = np.array([float(threshold(own).value) for own in models])
+        growth = Estimate(**{field: own.item() for field, own in summary(each).items()})
 
     during, scope = {}, coordinates.model(optimum.point).scope(xp=np)
     for own in timeline.interventions:
@@ -137,6 +154,8 @@ def thresholds(coordinates: Coordinates, optimum: Optimum, key: Array, start: fl
     notes = [
         "The flows change with time, so R0 and λ are those of the rates at the start."
     ] * is_held
+    if optimum.draws is not None and not is_quick:
+        notes.append("λ is that of the medians, and its interval follows from its slopes there.")
     if left_out := [key for key in ("interventions", "events") if getattr(timeline, key)]:
         notes.append(
             f"R0 and λ are those without {' or '.join(left_out)}."

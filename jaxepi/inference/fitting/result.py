@@ -1,54 +1,46 @@
 """`Fit`: a fitted model, with its estimates, thresholds and forecast."""
 
+import contextlib
 import dataclasses
 import datetime
 import functools
-from typing import TYPE_CHECKING, NamedTuple, cast
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
-from jaxtyping import Array
 
 from jaxepi import export
-from jaxepi.inference.fitting.forecast import Forecast, forecast
+from jaxepi.errors import InputError
+from jaxepi.inference.fitting.predictive import Forecast, predictive
+from jaxepi.inference.fitting.record import FitRecord
 from jaxepi.inference.fitting.reproduction import Thresholds, thresholds
+from jaxepi.inference.fitting.smoothing import Smoothed, smoothed
 from jaxepi.inference.likelihood.log_likelihood import Filtering
-from jaxepi.inference.likelihood.prepared_data import PreparedData
-from jaxepi.inference.observations.series import Observed
-from jaxepi.inference.observations.stops import ModelTimeline
-from jaxepi.inference.search.coordinates import Coordinates
+from jaxepi.inference.sampling.posterior import Posterior
 from jaxepi.inference.search.intervals import Estimate
-from jaxepi.inference.search.maximum import Optimum
 from jaxepi.model.model import Model
 from jaxepi.model.parts.calendar import Date, without_dates
 from jaxepi.model.read_entry import as_number
+from jaxepi.numerics.chain_diagnostics import thinned
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # With fewer values than this for each parameter, Student's interval is at least 15 % wider.
 _FEW_VALUES = 4
-
-
-class FitRecord(NamedTuple):
-    """What a fit was made from, and where it ended."""
-
-    coordinates: Coordinates
-    optimum: Optimum
-    observed: Observed
-    line: ModelTimeline
-    prepared: PreparedData
-    key: Array
+# As many draws as converged chains are worth at least.
+_CARRIED = 400
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Fit:
-    """The fit of a model: the maximum of its likelihood, or with priors of its posterior.
+    """The fit of a model: the maximum of its likelihood or posterior, or draws from the latter.
 
     Attributes:
         model: The model with the estimates as its parameters.
         estimates: By the names in `estimate`, each value with its 95 % interval.
         filtering: The likelihood at the estimates, with the state and regime at each row.
-        converged: Whether the search ended at a maximum.
+        converged: Whether the search ended at a maximum, or the chains of a posterior mixed.
+        posterior: The draws, if they were asked for; otherwise None.
     """
 
     model: Model
@@ -56,6 +48,8 @@ class Fit:
     filtering: Filtering
     converged: bool
     _record: FitRecord
+    posterior: Posterior | None = None
+    _was_interrupted: bool = False
 
     @property
     def loglik(self) -> float:
@@ -75,6 +69,26 @@ class Fit:
             if isinstance(origin, np.datetime64)
             else float(origin)
         )
+
+    @functools.cached_property
+    def draws(self) -> dict[str, np.ndarray] | None:
+        """400 draws of a posterior for the `draws` of other functions; None without a posterior.
+
+        By parameter, an array whose first axis is the draws.
+        """
+        coordinates, optimum = self._record[:2]
+        if optimum.draws is None:
+            return None
+        # Shuffled, so that the first few are as good a sample as any.
+        points = np.random.default_rng(0).permutation(thinned(optimum.draws, _CARRIED))
+        models = list(map(coordinates.model, points))
+        names = dict.fromkeys(entry.parameter for entry in coordinates.entries)
+        return {name: np.stack([own.parameters[name] for own in models]) for name in names}
+
+    @functools.cached_property
+    def smoothed(self) -> Smoothed:
+        """The compartments, the parameters that walk and Rt at each row, given all the data."""
+        return smoothed(self._record)
 
     @functools.cached_property
     def _thresholds(self) -> Thresholds:
@@ -99,15 +113,25 @@ class Fit:
     @property
     def notes(self) -> tuple[str, ...]:
         """What was assumed about the data, the ranges and the thresholds, as sentences."""
+        return (*self._remarks, *self._thresholds.notes)
+
+    @property
+    def _remarks(self) -> tuple[str, ...]:
         space = self._record.coordinates
         entries = space.entries
         shares = dict.fromkeys(e.group for e in entries if (e.lower, e.upper) == (0, 1))
         kept = [f"Kept between 0 and 1: {', '.join(shares)}. [fit] bounds sets a range."]
         seen = int(np.sum(~np.isnan(self._record.prepared.seen)))
         few = [f"With {seen} values for {len(entries)} parameters, intervals run too narrow."]
-        remarks = kept * bool(shares) + few * (seen < _FEW_VALUES * space.without_prior)
+        remarks = kept * bool(shares) + few * (
+            seen < _FEW_VALUES * space.without_prior and not self.posterior
+        )
         remarks += space.notes_on_priors()
-        return (*self._record.line.notes, *remarks, *self._on_floors(), *self._thresholds.notes)
+        if ranges := self._record.optimum.ranges:
+            names = ", ".join(dict.fromkeys(entries[k].group for k in ranges))
+            widened = ", widened by its Monte Carlo error" * bool(self.filtering.particles)
+            remarks.append(f"From the profile likelihood{widened}: the interval of {names}.")
+        return (*self._record.line.notes, *remarks, *self._on_floors())
 
     def _on_floors(self) -> list[str]:
         floor = max(series.floor for series in self._record.observed.series)
@@ -134,10 +158,10 @@ class Fit:
             Forecast(2 periods to 5.0, of cases)
         """
         time = without_dates(until, self.model.calendar)
-        return forecast(*self._record, None if time is None else as_number(time, "until"))
+        return predictive(self._record, None if time is None else as_number(time, "until"))
 
     def plot(self, forecast: Forecast | None = None) -> "Figure":
-        """The data, the fit and a forecast; for a filter also the regimes and its sample size."""
+        """The data, the fit and a forecast; for a filter also its sample size, regimes and Rt."""
         _, _, observed, line, _, _ = self._record
         data = {
             series.column: np.asarray(values)
@@ -146,7 +170,10 @@ class Fit:
         unit = observed.unit
         by = {series.column: series.by for series in observed.series}
         forecast = forecast or self.forecast()
-        return export.plot_fit(data, by, self.filtering, forecast, unit, self.model)
+        walked = None
+        with contextlib.suppress(InputError):  # Too large to smooth; `smoothed` says so.
+            walked = self.smoothed if self._record.coordinates.base.declaration.walks else None
+        return export.plot_fit(data, by, self.filtering, forecast, unit, self.model, walked)
 
     def __repr__(self) -> str:
         error = f" ± {self.stderr:.2g}" if self.stderr else ""

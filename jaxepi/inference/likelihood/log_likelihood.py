@@ -25,7 +25,7 @@ from jaxepi.inference.likelihood.prepared_data import (
     usable_model,
 )
 from jaxepi.inference.likelihood.replicates import settle_step
-from jaxepi.inference.observations.rows import Data, as_rows
+from jaxepi.inference.observations.rows import Data, DataRows, as_rows
 from jaxepi.inference.observations.series import Observed, ObserveTables, by_series, read_observe
 from jaxepi.inference.observations.stops import ModelTimeline, timeline
 from jaxepi.model.features import is_random
@@ -82,11 +82,12 @@ class Filtering(eqx.Module):
 
 def prepare(
     model: Model,
-    data: Data,
+    data: "Data | DataRows",
     observe: ObserveTables,
     key: Array | None,
     particles: int,
     dt: ArrayLike | None,
+    room: int = 0,
 ) -> tuple[Observed, ModelTimeline, PreparedData, Array]:
     """Check the arguments that every likelihood takes, for a model from `usable_model`."""
     observed = read_observe(model, observe)
@@ -102,7 +103,7 @@ def prepare(
         )
     key = cast(Array, request_checks.checked_key(model, key))
     blocks, block = layout(int(particles))
-    return observed, line, build(model, observed.series, line, dt, blocks * block), key
+    return observed, line, build(model, observed.series, line, dt, blocks * block, room), key
 
 
 def _value(model: Model, prepared: PreparedData, key: Array, discount: Numeric) -> Array:

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxepi.backend.cpu_kernels import one_kernel
-from jaxepi.backend.types import Key
+from jaxepi.backend.types import Key, Values
 from jaxepi.inference.likelihood.prepared_data import PreparedData, Reading, Trace, flat_states
 from jaxepi.inference.observations.families import Prediction
 from jaxepi.inference.observations.series import predict
@@ -36,29 +36,49 @@ def one_path(
 ) -> PathAtStops:
     """A path whose steps are each cut into exactly `refinement` parts."""
     stepper = prepared.stepper(model)
-    sources = stepper.sources(key, jnp.zeros(1, jnp.uint32))
+    sources, delays = stepper.sources(key, jnp.zeros(1, jnp.uint32)), prepared.delays
+    excesses = delays and delays.excesses(model)
 
     def before(stepper: Stepper, state: State, span: Span[Reading]) -> tuple[Stepper, State]:
-        steps = refinement * jnp.maximum(jnp.ceil(span.length / stepper.dt - 1e-3), 1)
+        length = delays.grid.edges(span.length, jnp)[1] if delays else span.length
+        steps = refinement * jnp.maximum(jnp.ceil(length / stepper.dt - 1e-3), 1)
         # The margin keeps rounding from adding a step to a long interval.
-        dt = jnp.where(span.length > 0, span.length / (steps - 0.25), 1)
+        dt = jnp.where(length > 0, length / (steps - 0.25), 1)
         return stepper.with_step(dt), prepared.restarted(state, span.given)
 
     def after(
-        stepper: Stepper, state: State, span: Span[Reading], _: None
-    ) -> tuple[State, None, PathAtStops]:
+        stepper: Stepper, state: State, span: Span[Reading], pending: Values
+    ) -> tuple[State, Values, PathAtStops]:
         time = span.start + span.length
+        if delays and excesses:
+            in_pairs = not prepared.particles and refinement == 1
+            state, pending = delays.delivered(
+                excesses, state, pending, span.length, span.given.places, in_pairs
+            )
         record = PathAtStops(
             jax.tree.map(jnp.transpose, predict(prepared.series, stepper, state, time)),
             flat_states(stepper.values(state)),
             jnp.asarray(state.regime_index, jnp.int32),
             prepared.fault(stepper, state, time, span.given),
         )
-        return state, None, jax.tree.map(lambda leaf: leaf[..., 0] if leaf.ndim else leaf, record)
+        return (
+            state,
+            pending,
+            jax.tree.map(lambda leaf: leaf[..., 0] if leaf.ndim else leaf, record),
+        )
 
     first, advance = stepper.start(sources), one_kernel(Stepper.advance, stepper.fused)
+    pending = delays.nothing_pending(first) if delays else ()
+    advance = delays.in_bins(advance) if delays else advance
     return over_times(
-        stepper, sources, first, prepared.spans, after, before=before, advance=advance
+        stepper,
+        sources,
+        first,
+        prepared.spans,
+        after,
+        memory=pending,
+        before=before,
+        advance=advance,
     )[2]
 
 

@@ -18,7 +18,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxepi.backend.cpu_kernels import fence, on_cpu, one_kernel
 from jaxepi.backend.placement import device_mesh, on_devices
-from jaxepi.backend.types import Key, Numeric
+from jaxepi.backend.types import Key, Numeric, Values
 from jaxepi.inference.likelihood.prepared_data import PreparedData, Reading, Trace, flat_states
 from jaxepi.inference.observations.series import predict
 from jaxepi.model.model import Model
@@ -34,6 +34,8 @@ SAMPLES = 16
 Tree = TypeVar("Tree", State, Sources)
 # An interval, with its reading and the offset for resampling after it.
 Row = Span[tuple[Reading, Array]]
+# Each particle's log-weight w, and its delayed reports.
+Memory = tuple[Array, Values]
 
 
 def layout(particles: int) -> tuple[int, int]:
@@ -93,6 +95,28 @@ def _advance_on_devices(
 
 def filter_trace(model: Model, prepared: PreparedData, key: Key, discount: Numeric) -> Trace:
     """One pass of the filter. `discount` is α, which affects the derivative and not the value."""
+    return _filter(model, prepared, key, discount, keeps_states=False)[0]
+
+
+def lineages(model: Model, prepared: PreparedData, key: Key) -> tuple[Trace, State]:
+    """One pass, and at every stop the ancestors of a few last particles: paths given all data."""
+    trace, (states, ancestors) = _filter(model, prepared, key, 1.0, keeps_states=True)
+
+    def earlier(heirs: Array, row: tuple[State, Array]) -> tuple[Array, State]:
+        state, own = row[0], row[1][heirs]
+        return own, jax.tree.map(lambda leaf: leaf[..., own] if leaf.ndim else leaf, state)
+
+    last = jnp.asarray(_sampled(ancestors.shape[-1]), ancestors.dtype)
+    return trace, lax.scan(earlier, last, (states, ancestors), reverse=True)[1]
+
+
+def _sampled(count: int) -> np.ndarray:
+    return np.linspace(0, count, min(SAMPLES, count), endpoint=False).astype(int)
+
+
+def _filter(
+    model: Model, prepared: PreparedData, key: Key, discount: Numeric, *, keeps_states: bool
+) -> tuple[Trace, tuple]:
     blocks, block = layout(prepared.particles)
     count, stepper = blocks * block, prepared.stepper(model)
     path_key, resampling_key = jax.random.split(key)
@@ -103,16 +127,18 @@ def filter_trace(model: Model, prepared: PreparedData, key: Key, discount: Numer
     if (mesh := device_mesh((model, key))) and blocks > 1 and jax.process_count() == 1:
         advance = functools.partial(_advance_on_devices, mesh)
     offsets = jax.random.uniform(resampling_key, prepared.spans.length.shape, stepper.dtype)
-    sampled = np.linspace(0, count, min(SAMPLES, count), endpoint=False).astype(int)
-    regimes = jnp.arange(model.regimes)[:, None]
+    sampled, regimes = _sampled(count), jnp.arange(model.regimes)[:, None]
+    excesses = (delays := prepared.delays) and delays.excesses(model)
 
     def before(stepper: Stepper, state: State, row: Row) -> tuple[Stepper, State]:
         return stepper, _split(prepared.restarted(state, row.given[0]), blocks)
 
     def after(
-        stepper: Stepper, state: State, row: Row, carried: Array
-    ) -> tuple[State, Array, Trace]:
-        state, (reading, offset) = _joined(state), row.given
+        stepper: Stepper, state: State, row: Row, memory: Memory
+    ) -> tuple[State, Memory, tuple[Trace, tuple]]:
+        state, (reading, offset), (carried, pending) = _joined(state), row.given, memory
+        if delays and excesses:
+            state, pending = delays.delivered(excesses, state, pending, row.length, reading.places)
         if state.score is not None:
             carried, state = carried + state.score, state.without_score()
 
@@ -147,12 +173,16 @@ def filter_trace(model: Model, prepared: PreparedData, key: Key, discount: Numer
         )
         ancestors = systematic(weights, offset)
         kept = jnp.where(jnp.isnan(reading.seen).all(), 1, discount).astype(stepper.dtype)
-        return stepper.resample(state, ancestors, sources), kept * updated[ancestors], record
+        memory = kept * updated[ancestors], tuple(own[..., ancestors] for own in pending)
+        family = (state, ancestors) if keeps_states else ()
+        return stepper.resample(state, ancestors, sources), memory, (record, family)
 
     rows = Span(prepared.spans.start, prepared.spans.length, (prepared.spans.given, offsets))
-    first, carried = stepper.start(sources), jnp.zeros(count, stepper.dtype)
+    first = stepper.start(sources)
+    memory = jnp.zeros(count, stepper.dtype), delays.nothing_pending(first) if delays else ()
+    advance = delays.in_bins(advance) if delays else advance
     return over_times(
-        stepper, split_sources, first, rows, after, memory=carried, before=before, advance=advance
+        stepper, split_sources, first, rows, after, memory=memory, before=before, advance=advance
     )[2]
 
 

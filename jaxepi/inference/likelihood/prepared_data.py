@@ -14,6 +14,14 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxepi.backend.tracers import is_concrete
 from jaxepi.backend.types import AnyArray, Numeric, Values
 from jaxepi.errors import InputError
+from jaxepi.inference.likelihood.delayed_reports import (
+    BAD_DELAY,
+    LONG_DELAY,
+    Delays,
+    Grid,
+    choose_grid,
+    lay_out,
+)
 from jaxepi.inference.observations.families import SPREADS, Prediction, log_density, requirement
 from jaxepi.inference.observations.series import Series, column_ranges, counted, formulas
 from jaxepi.inference.observations.stops import ModelTimeline
@@ -52,6 +60,8 @@ class Reading(NamedTuple):
 
     restarts: Bool[AnyArray, "*stops series"]
     seen: Float[AnyArray, "*stops columns"]
+    # For delayed reports: see `Delays`.
+    places: Int[AnyArray, "*stops edges window"] | None = None
 
 
 class PreparedData(eqx.Module):
@@ -62,6 +72,7 @@ class PreparedData(eqx.Module):
     series: tuple[Series, ...] = eqx.field(static=True)
     particles: int = eqx.field(static=True)
     checkpoints: int = eqx.field(static=True)
+    delays: Delays | None = None
 
     @property
     def seen(self) -> Float[AnyArray, "stops columns"]:
@@ -167,7 +178,13 @@ def build(
     line: ModelTimeline,
     dt: ArrayLike | None,
     particles: int,
+    room: int = 0,
+    grid: Grid | None = None,
 ) -> PreparedData:
+    """Empty intervals at the end fill it up to `room`, so that data of any length share a program.
+
+    `grid` is that of delayed reports, if it is not to be chosen anew.
+    """
     edges = np.concatenate([[line.start], line.stops])
     lengths, dtype = np.diff(edges), model.dtype
     request_checks.check_timeline(model, edges)
@@ -181,6 +198,8 @@ def build(
         request_checks.checked_steps(model, lengths, cast(Numeric, dt))
     else:
         steps = request_checks.checked_steps(model, lengths, cast(Numeric, dt))
+    spare = max(room - len(lengths), 0)
+    edges, lengths = np.pad(edges, (0, spare), "edge"), np.pad(lengths, (0, spare))
     columns = line.rows.columns(series)
     seen = np.full((len(lengths), columns.shape[1]), np.nan, dtype)
     if is_concrete(columns):
@@ -190,13 +209,19 @@ def build(
     dt = count_request.checked_step(model, edges, cast(Numeric, dt), dtype)
     # Known values stay in NumPy, where they cost no compilation.
     step = np.asarray(dt, dtype) if is_concrete(dt) else jnp.asarray(dt, dtype)
+    delays = places = None
+    if any(own.delay for own in series) and lengths.any():
+        grid = grid or choose_grid(model, series, lengths, dt, is_exact=not is_random(model))
+        delays, places = lay_out(series, grid, lengths, dtype)
+    opens = np.pad(line.opens, ((0, spare), (0, 0)))
     starts, lengths = (cast(Array, part.astype(dtype)) for part in (edges[:-1], lengths))
     return PreparedData(
-        spans=Span(starts, lengths, Reading(line.opens, seen)),
+        spans=Span(starts, lengths, Reading(opens, seen, places)),
         dt=cast(Array, step),
         series=series,
         particles=particles if is_random(model) else 0,
         checkpoints=request_checks.checkpoints(model, steps if is_random(model) else None),
+        delays=delays,
     )
 
 
@@ -212,6 +237,13 @@ def explain_fault(
         return
     stop = int((faults != 0).argmax())
     code, place = int(faults[stop]), line.place(stop)
+    if code == BAD_DELAY:
+        raise InputError("[observe] delay: its mean must be above 0, and its sd 0 or more.")
+    if code == LONG_DELAY:
+        raise InputError(
+            "[observe] delay: it has grown to many times its first value, and reaches past the "
+            "rows that are looked ahead to. Start from a longer delay."
+        )
     if code > BAD_PREDICTION // 2:
         raise InputError(f"{place}: by this time {describe(model.declaration, code)}.")
     series, name = _column(prepared, BAD_PREDICTION - code)

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 from jaxepi.errors import InputError
 from jaxepi.expr.graph import ACROSS, Expr, fold, rebuild, substitute, symbol
+from jaxepi.expr.symbols import Kind
 from jaxepi.model.declaration import Declaration
 from jaxepi.model.flow import names_flow
 from jaxepi.model.model import Model
@@ -87,6 +88,21 @@ class FormulaReader:
             return rebuild(node, args) if node.names & own else node
 
         return fold(expr, visit)
+
+    def fixed(self, value: object, place: str) -> Expr:
+        """A formula that is one number, whatever the time, the state, the regime and the group."""
+        with located(place):
+            expr, declaration = self.model.expression(value), self.model.declaration
+            if (
+                declaration.varies_with(Kind.CHANGING, expr)
+                or declaration.dimensions(expr)
+                or self.model.scope().varies_by_regime(expr)
+            ):
+                raise InputError(
+                    f"{value} changes with the time, the state, the regime or the group, but must "
+                    "be one number. For groups that differ, give each a series of its own."
+                )
+        return expr
 
     def read(self, key: str, default: Expr | str) -> Expr:
         expr = self._written(key, default)

@@ -104,10 +104,28 @@ class DataRows:
     place: Callable[[int], str]
     start: float | None = None
     notes: tuple[str, ...] = ()
+    # The dates as they were given, if `times` has moved them to the ends of their periods.
+    given: np.ndarray | None = None
 
     @property
     def dated(self) -> bool:
         return self.times.dtype.kind == "M"
+
+    @property
+    def written(self) -> np.ndarray:
+        return self.times if self.given is None else self.given
+
+    def first(self, count: int) -> "DataRows":
+        """So many rows. A period that was read off the times is read off theirs alone."""
+        times, is_read_off = self.times[:count], self.step == regular_step(self.times)
+        step = regular_step(times) if is_read_off and count > 1 else self.step
+        return dataclasses.replace(
+            self,
+            times=times,
+            values=[own[:count] for own in self.values],
+            step=None if self.unit == "month" and self.dated else step,
+            given=self.written[:count],
+        )
 
     def columns(self, series: Sequence[Series]) -> Float[AnyArray, "rows columns"]:
         xp, count = np if is_concrete(self.values) else jnp, len(self.times)
@@ -130,8 +148,10 @@ def _column(values: Mapping[str, Column], name: str) -> Column:
     return values[name]
 
 
-def as_rows(data: "Data", observed: Observed) -> DataRows:
+def as_rows(data: "Data | DataRows", observed: Observed) -> DataRows:
     """From `Observations`, the result of `read_cases`, or a mapping or data frame of columns."""
+    if isinstance(data, DataRows):
+        return data
     series = observed.series
     counted = getattr(data, "count_rows", None) is True or isinstance(data, Observations)
     if observed.count_rows and not counted:
@@ -288,7 +308,9 @@ def _at_period_ends(rows: DataRows, observed: Observed, dated_by: str | None) ->
     )
     if not all(entry.flows for entry in observed.series):
         note += " The series that are not counts are placed on the last day too."
-    return dataclasses.replace(rows, times=ends, notes=(*rows.notes, note), **changes)
+    return dataclasses.replace(
+        rows, times=ends, notes=(*rows.notes, note), given=rows.times, **changes
+    )
 
 
 def label(time: Moment) -> str:

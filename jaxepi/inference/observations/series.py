@@ -51,12 +51,22 @@ _KEYS = (
     "start",
     "unit",
     "count_rows",
+    "delay",
+    "lead",
+    "target",
 )
 _SPELLINGS = {re.sub("_", "", name): name for name in SPREADS} | {
     "negbin": "negative_binomial",
     "gaussian": "normal",
 }
 _EXAMPLE = 'column = "cases", count = "S -> I" (or mean = "I"), family = "poisson"'
+
+
+class Delay(NamedTuple):
+    """The gamma law of the time from a flow to its report."""
+
+    mean: Expr
+    sd: Expr
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,6 +85,9 @@ class Series:
     axes: tuple[Dimension, ...] = ()
     # It is added to the density of each value.
     floor: float = 0.0
+    delay: Delay | None = None
+    # Its name in a forecast hub's file.
+    target: str = dataclasses.field(default="", compare=False)
 
     @property
     def by(self) -> tuple[str, ...]:
@@ -103,6 +116,8 @@ class Observed(NamedTuple):
     unit: str
     count_rows: bool = False
     calendar: Calendar | None = None
+    # How long before the first row's period the initial state is, in place of `start`.
+    lead: float | None = None
 
 
 def read_observe(model: Model, observe: ObserveTables) -> Observed:
@@ -117,11 +132,13 @@ def read_observe(model: Model, observe: ObserveTables) -> Observed:
     if repeated := [name for name in columns if columns.count(name) > 1]:
         raise InputError(f"[[observe]]: two series read the column '{repeated[0]}'. Name another.")
     shared = {}
-    for key, read in (("start", _start), ("unit", _unit)):
+    for key, read in (("start", _start), ("unit", _unit), ("lead", _lead)):
         given = {read(table[key]) for table in tables if key in table}
         if len(given) > 1:
             raise InputError(f"[[observe]]: the series differ in '{key}'. Give it once.")
         shared[key] = given.pop() if given else None
+    if shared["start"] is not None and shared["lead"] is not None:
+        raise InputError("[observe]: start and lead both place the initial state. Give one.")
     count_rows = [table.get("count_rows", False) for table in tables]
     if not all(isinstance(value, bool) for value in count_rows):
         raise InputError("[observe] count_rows must be true or false, without quotes.")
@@ -134,7 +151,7 @@ def read_observe(model: Model, observe: ObserveTables) -> Observed:
             f'[observe] unit is "{unit}", but [calendar] unit is "{calendar.unit}". Both are the '
             "unit of the model's rates, so give it in [calendar] alone."
         )
-    return Observed(series, shared["start"], unit, any(count_rows), calendar)
+    return Observed(series, shared["start"], unit, any(count_rows), calendar, shared["lead"])
 
 
 def _start(value: object) -> Moment:
@@ -148,6 +165,27 @@ def _start(value: object) -> Moment:
             f"[observe] start: '{value}' is not a date such as 2020-02-23, or a number."
         )
     return as_number(value, "[observe] start")
+
+
+def _lead(value: object) -> float:
+    if (lead := as_number(value, "[observe] lead")) < 0:
+        raise InputError(f"[observe] lead is a time before the first row, 0 or more, not {lead:g}.")
+    return lead
+
+
+def _delay(reader: FormulaReader) -> Delay | None:
+    if "delay" not in reader.table:
+        return None
+    place = f"{reader.place} delay"
+    if not reader.flows:
+        raise InputError(
+            f'{place}: only a count is delayed. Name the flow, as in count = "S -> I", or add a '
+            "compartment for those who are on their way."
+        )
+    given = reader.table["delay"]
+    if not isinstance(given, Mapping) or len(as_table(given, place, Delay._fields)) < 2:
+        raise InputError(f"{place}: give a mean and an sd, as in delay = {{ mean = 5, sd = 2 }}.")
+    return Delay(*(reader.fixed(given[key], f"{place} {key}") for key in Delay._fields))
 
 
 def _unit(value: object) -> str:
@@ -194,7 +232,11 @@ def _series(model: Model, table: Mapping[str, object], place: str) -> Series:
     if not 0 <= floor < 1:
         raise InputError(f"{place} floor is a small likelihood, such as 1e-18, not {floor:g}.")
     axes = groups.dimensions(reader.by) if groups else ()
-    series = Series(column, family, mean, spread, flows, period, axes, floor)
+    if not isinstance(target := table.get("target", column), str):
+        raise InputError(f"{place} target must be a name in quotes, not {target!r:.60}.")
+    series = Series(
+        column, family, mean, spread, flows, period, axes, floor, _delay(reader), target
+    )
     if series.size > MAX_GROUPS:
         raise InputError(
             f"{place} by: that is {series.size:,} groups; the limit is {MAX_GROUPS}. Leave out an "
@@ -223,7 +265,9 @@ def counted(series: Sequence[Series]) -> tuple[int, ...]:
 
 
 def formulas(series: Sequence[Series]) -> tuple[Expr, ...]:
-    return tuple(expr for entry in series for expr in (entry.mean, entry.spread))
+    return tuple(
+        expr for entry in series for expr in (entry.mean, entry.spread, *(entry.delay or ()))
+    )
 
 
 def predict(

@@ -56,10 +56,22 @@ def _previous(rows: DataRows) -> np.ndarray | None:
     return rows.times - (np.timedelta64(round(rows.step), "D") if rows.dated else rows.step)
 
 
-def _origin(observed: Observed, rows: DataRows) -> tuple[Moment, list[str]]:
+def _opening(rows: DataRows) -> Moment:
+    """One period before the first row."""
+    previous, times = _previous(rows), rows.times
+    gap = times[1] - times[0] if len(times) > 1 else 1
+    return times[0] - gap if previous is None else previous[0]
+
+
+def _origin(observed: Observed, rows: DataRows, scale: float) -> tuple[Moment, list[str]]:
     start, times = observed.start, rows.times
     if rows.start is not None:
         return rows.start, []
+    if observed.lead is not None:
+        if isinstance(opening := _opening(rows), np.datetime64):
+            return opening - np.timedelta64(round(observed.lead / scale), "D"), []
+        # Beside a calendar, a start that is a number is a time of the model.
+        return (opening - observed.lead / scale) * (scale if observed.calendar else 1), []
     if calendar := observed.calendar:
         first = np.datetime64(calendar.start, "D")
         if start is None or start == (first if isinstance(start, np.datetime64) else 0):
@@ -69,9 +81,7 @@ def _origin(observed: Observed, rows: DataRows) -> tuple[Moment, list[str]]:
             f"put it at the start of the calendar, {first}."
         ]
     if start is None:
-        previous = _previous(rows)
-        gap = times[1] - times[0] if len(times) > 1 else 1
-        start = times[0] - gap if previous is None else previous[0]
+        start = _opening(rows)
         return start, [
             f"The initial state is put at {label(start)}, one period before the first row. "
             "[observe] start sets it."
@@ -87,9 +97,9 @@ def _origin(observed: Observed, rows: DataRows) -> tuple[Moment, list[str]]:
 
 
 def timeline(observed: Observed, rows: DataRows) -> ModelTimeline:
-    origin, notes = _origin(observed, rows)
     unit = "day" if rows.dated else rows.unit or observed.unit
     scale = DAYS[unit] / DAYS[observed.unit]
+    origin, notes = _origin(observed, rows, scale)
     if not rows.dated and unit != observed.unit:
         table = "[calendar]" if observed.calendar else "[observe]"
         notes.append(
@@ -136,6 +146,8 @@ def timeline(observed: Observed, rows: DataRows) -> ModelTimeline:
         known = np.concatenate([[start], stops])
         apart = np.abs(known[_nearest(known, opening)] - opening) > slack
         stops = np.sort(np.concatenate([stops, opening[apart]]))
+    if any(series.delay for series in observed.series):
+        stops = _without_long_gaps(start, stops)
     before = np.concatenate([[start], stops[:-1]])
     opens = np.zeros((len(stops), len(openings)), bool)
     for column, opening in enumerate(openings):
@@ -144,6 +156,18 @@ def timeline(observed: Observed, rows: DataRows) -> ModelTimeline:
     early = times <= start
     index = np.where(early, np.arange(len(times)), np.searchsorted(stops, times))
     return ModelTimeline(rows, origin, scale, start, stops, index, opens, (*rows.notes, *notes))
+
+
+def _without_long_gaps(start: float, stops: np.ndarray) -> np.ndarray:
+    """A delay cuts each interval into as many bins, so none may be far longer than the usual."""
+    lengths = np.diff(stops, prepend=start)
+    usual = np.median(lengths[lengths > 0]) if lengths.any() else 1.0
+    added = [
+        stop - usual * np.arange(1, math.ceil(length / usual - 1e-6))
+        for stop, length in zip(stops, lengths, strict=True)
+        if length > 1.2 * usual
+    ]
+    return np.sort(np.concatenate([stops, *added]))
 
 
 def _nearest(known: np.ndarray, wanted: np.ndarray) -> np.ndarray:
@@ -178,8 +202,10 @@ def _check_periods(
         )
 
 
-def later_times(observed: Observed, line: ModelTimeline, until: float | None) -> np.ndarray:
-    """The times, as the data would write them, that continue the rows up to the model's `until`."""
+def later_times(
+    observed: Observed, line: ModelTimeline, until: float | None, count: int | None = None
+) -> np.ndarray:
+    """The times that continue the rows, as the data would write them: `count`, or up to `until`."""
     rows, last = line.rows, line.times[-1]
     gaps = np.diff(np.concatenate([[line.start], line.times])) / line.scale
     step = rows.step or float(np.median(gaps)) or 1.0
@@ -187,8 +213,8 @@ def later_times(observed: Observed, line: ModelTimeline, until: float | None) ->
     step = max([step, *periods])
     step = max(round(step), 1) if rows.dated else step
     if until is None:
-        count = math.ceil((last - line.start) / line.scale / step / 4)
-        count = min(max(count, 3), 60)
+        quarter = math.ceil((last - line.start) / line.scale / step / 4)
+        count = count or int(min(max(quarter, 3), 60))
     elif not until > last:
         raise InputError(
             f"until is {until:g}, but the data end at t = {last:g}. Give a later time."
@@ -196,9 +222,8 @@ def later_times(observed: Observed, line: ModelTimeline, until: float | None) ->
     else:
         count = math.ceil((until - last) / line.scale / step - 1e-6)
     if count > MAX_FORECAST_TIMES:
-        raise InputError(
-            f"until = {until:g} is {count:,} periods ahead; the limit is {MAX_FORECAST_TIMES:,}."
-        )
+        what = "that" if until is None else f"until = {until:g}"
+        raise InputError(f"{what} is {count:,} periods ahead; the limit is {MAX_FORECAST_TIMES:,}.")
     ahead = np.arange(1, count + 1)
     if rows.dated and rows.unit == "month":
         months = rows.times[-1].astype("datetime64[M]") + (ahead + 1) * np.timedelta64(1, "M")

@@ -1,5 +1,6 @@
 """The parameters that are estimated, as a vector that may take any real values."""
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Sequence
@@ -21,7 +22,7 @@ from jaxepi.expr.symbols import split_index
 from jaxepi.inference.observations.series import Series, formulas
 from jaxepi.inference.observations.stops import ModelTimeline
 from jaxepi.inference.search import group_entries, timing
-from jaxepi.inference.search.prior_density import log_density
+from jaxepi.inference.search.prior_density import log_density, log_slope
 from jaxepi.model.features import is_random
 from jaxepi.model.model import Model
 from jaxepi.model.parts.calendar import Calendar, without_dates
@@ -93,6 +94,11 @@ class Coordinates(eqx.Module):
     # The unit of an entry without bounds.
     scales: Float[Array, " entries"]
     entries: tuple[FreeNumber, ...] = eqx.field(static=True)
+    # Whether densities are those of the coordinates, which a sampler needs, or of the parameters.
+    is_sampled: bool = eqx.field(static=True, default=False)
+
+    def for_sampling(self) -> "Coordinates":
+        return dataclasses.replace(self, is_sampled=True)
 
     @property
     def without_prior(self) -> int:
@@ -100,15 +106,17 @@ class Coordinates(eqx.Module):
         return sum(e.prior is None or e.prior.family == "uniform" for e in self.entries)
 
     def log_prior(self, points: Float[AnyArray, "*points entries"], xp: Namespace = np) -> AnyArray:
-        """Of the parameters, less a constant. One without a prior is uniform over its range."""
+        """Less a constant. An entry without a prior is uniform over its range."""
         total, first = xp.zeros(points.shape[:-1], points.dtype), 0
         for (prior, lower, upper), run in itertools.groupby(
             self.entries, lambda e: (e.prior, e.lower, e.upper)
         ):
             entries = list(run)
             own, first = slice(first, first + len(entries)), first + len(entries)
+            z = points[..., own]
+            if self.is_sampled:
+                total += xp.sum(log_slope(z, lower, upper, xp), axis=-1)
             if prior:
-                z = points[..., own]
                 with np.errstate(all="ignore"):
                     values = entries[0].value(z, xp.asarray(self.scales)[own], xp)
                     total += xp.sum(log_density(prior, values, z, lower, upper, xp), axis=-1)
@@ -119,11 +127,30 @@ class Coordinates(eqx.Module):
         places = {Named(e.parameter, own) for e in self.entries for own in (e.position, None)}
         unused = [key for named, (key, _) in _read_priors(self.base).items() if named not in places]
         notes = []
-        if any(entry.prior for entry in self.entries):
+        if any(entry.prior for entry in self.entries) and not self.is_sampled:
             notes.append("The estimates are the posterior's mode; the intervals count the priors.")
         if unused:
             notes.append(f"Not estimated, so their priors are not used: {', '.join(unused)}.")
         return notes
+
+    def places(self, names: object, place: str) -> list[int]:
+        """The entries that these names stand for, each of which must be estimated."""
+        names = [names] if isinstance(names, str) else names
+        if not isinstance(names, list | tuple):
+            raise InputError(f'{place} must list parameters, as in ["beta"], not {names!r:.40}.')
+        places = []
+        for given in names:
+            name, position = _resolve(self.base, given, place)
+            own = [
+                k
+                for k, entry in enumerate(self.entries)
+                if entry.parameter == name and position in (None, entry.position)
+            ]
+            if not own:
+                estimated = ", ".join(dict.fromkeys(e.group for e in self.entries)) or "nothing"
+                raise InputError(f"{place}: '{given}' is not estimated. The fit has {estimated}.")
+            places += own
+        return list(dict.fromkeys(places))
 
     def values(self, point: AnyArray, xp: Namespace = np) -> list[Numeric]:
         with np.errstate(over="ignore"):

@@ -1,13 +1,14 @@
-"""95 % intervals from the curvature of the log-likelihood."""
+"""95 % intervals from the curvature of the log-likelihood, or from a posterior's draws."""
 
 import dataclasses
 import datetime
 import itertools
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxepi.errors import AccuracyWarning
 from jaxepi.inference.search.coordinates import Coordinates
@@ -20,6 +21,7 @@ Z95 = 1.959963984540054
 _UNDETERMINED = 2.5
 # Two parameters are confounded if each is this loose, and this much looser for the other's sake.
 _LOOSE, _INFLATION = 0.3, 7.0
+_NUMBERS = ("value", "lower", "upper", "stderr", "mean", "sd", "rhat", "ess")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,15 +29,19 @@ class Estimate:
     """A value with its 95 % interval and standard error. Each is an array if by regime or group.
 
     Attributes:
-        value: The estimate. For a table it has an entry for each row.
+        value: The estimate, or a posterior's median. For a table it has an entry for each row.
         lower: The lower end of the interval; NaN for a row that does not bear on the data.
         upper: The upper end.
-        stderr: The standard error.
+        stderr: The standard error, or a posterior's standard deviation.
         date: For a time of a model with a calendar, the nearest date; otherwise None.
         lower_date: The same for `lower`, if that is finite.
         upper_date: The same for `upper`.
         by: For a parameter by group, the axes of the arrays.
         labels: For each of those axes, the labels of its groups.
+        mean: The mean of a posterior; otherwise None, as are the next three.
+        sd: Its standard deviation.
+        rhat: R-hat, which tends to 1 as the chains come to agree.
+        ess: The effective sample size: how many independent draws the chains are worth.
     """
 
     value: float | np.ndarray
@@ -47,6 +53,13 @@ class Estimate:
     upper_date: datetime.date | None = None
     by: tuple[str, ...] = ()
     labels: tuple[tuple[str, ...], ...] = ()
+    mean: float | np.ndarray | None = None
+    sd: float | np.ndarray | None = None
+    rhat: float | np.ndarray | None = None
+    ess: float | np.ndarray | None = None
+
+    def _numbers(self) -> dict[str, float | np.ndarray]:
+        return {name: own for name in _NUMBERS if (own := getattr(self, name)) is not None}
 
     def by_label(self) -> dict[str, "Estimate"]:
         """The estimate of each group, under its label. Those of several axes are joined by commas.
@@ -58,8 +71,11 @@ class Estimate:
             5 (4 to 6)
         """
         names = map(", ".join, itertools.product(*self.labels)) if self.labels else ()
-        numbers = np.array([self.value, self.lower, self.upper, self.stderr]).reshape(4, -1).T
-        return {name: Estimate(*own) for name, own in zip(names, numbers.tolist(), strict=False)}
+        flat = {field: np.ravel(own).tolist() for field, own in self._numbers().items()}
+        return {
+            name: Estimate(**{field: own[k] for field, own in flat.items()})
+            for k, name in enumerate(names)
+        }
 
     def __repr__(self) -> str:
         if self.labels:
@@ -139,26 +155,42 @@ def estimates(coordinates: Coordinates, optimum: Optimum) -> dict[str, Estimate]
     value, lower, upper, below, above = (
         np.array(coordinates.values(point + shift), float) for shift in (0, down, up, -1e-4, 1e-4)
     )
-    columns = value, lower, upper, np.where(unknown, np.inf, spread * (above - below) / 2e-4)
+    stderr = np.where(unknown, np.inf, spread * (above - below) / 2e-4)
+    return by_name(coordinates, {"value": value, "lower": lower, "upper": upper, "stderr": stderr})
+
+
+def summary(draws: Float[np.ndarray, "draws *numbers"]) -> dict[str, np.ndarray]:
+    """The fields of an `Estimate` that draws give."""
+    value, lower, upper = np.quantile(draws, [0.5, 0.025, 0.975], axis=0)
+    sd = draws.std(axis=0, ddof=1)
+    return dict(zip(_NUMBERS, (value, lower, upper, sd, draws.mean(axis=0), sd), strict=False))
+
+
+def by_name(coordinates: Coordinates, columns: Mapping[str, np.ndarray]) -> dict[str, Estimate]:
+    """From each field of an `Estimate` by entry, the estimates by the names in `estimate`."""
+
+    def packed(numbers: Iterable, **rest: object) -> Estimate:
+        return Estimate(**dict(zip(columns, numbers, strict=True)), **rest)  # pyright: ignore
+
     by_group = {}
     for entry in {entry.group: entry for entry in coordinates.entries}.values():
         members = [k for k, other in enumerate(coordinates.entries) if other.group == entry.group]
-        numbers = np.stack(columns)[:, members]
+        numbers = np.stack(list(columns.values()))[:, members]
         if (axes := axes_of(coordinates.base, entry.parameter)) and entry.group != entry.name:
-            arrays = numbers.reshape(4, *(axis.size for axis in axes))
+            arrays = numbers.reshape(len(columns), *(axis.size for axis in axes))
             by, labels = zip(*((axis.name, axis.labels) for axis in axes), strict=True)
-            by_group[entry.group] = Estimate(*arrays, by=by, labels=labels)
+            by_group[entry.group] = packed(arrays, by=by, labels=labels)
             continue
         if entry.row is not None and not axes:
             held = np.array(coordinates.base.parameters[entry.parameter], float)
-            rows = np.stack([held, *[np.nan * held] * 3])
+            rows = np.stack([held, *[np.nan * held] * (len(columns) - 1)])
             rows[:, np.array([coordinates.entries[k].position for k in members])] = numbers
             numbers = rows
         single = entry.group == entry.name
         calendar = coordinates.base.calendar if single and entry.is_time else None
         date, first, last = (_nearest_date(calendar, time) for time in numbers[:3, 0])
-        best, low, high, error = numbers[:, 0].tolist() if single else numbers
-        by_group[entry.group] = Estimate(best, low, high, error, date, first, last)
+        numbers = numbers[:, 0].tolist() if single else numbers
+        by_group[entry.group] = packed(numbers, date=date, lower_date=first, upper_date=last)
     return by_group
 
 

@@ -9,24 +9,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from jaxepi.backend.types import Key
 from jaxepi.expr.symbols import split_index
 from jaxepi.inference.likelihood import replicates
-from jaxepi.inference.likelihood.particles import layout
 from jaxepi.inference.likelihood.prepared_data import PreparedData
 from jaxepi.inference.search.coordinates import Coordinates
 from jaxepi.model.features import JITTER, Feature, features
 from jaxepi.model.model import Model
-from jaxepi.optim import noisy_quadratic
 from jaxepi.optim.descent import descend, evaluate
-from jaxepi.progress import report
 
 # How far a coordinate may go from its start: a factor of 10⁷ for a positive parameter.
 REACH = 16.0
 _NEWTON_STEPS = 20
-# A search needs a steady direction more than an unbiased one; `noisy` then removes the bias.
+# A search needs a steady direction more than an unbiased one; the last stage removes the bias.
 _DISCOUNT = 0.9
 # The difference that gives the curvature in a rough coordinate, which must span its corners.
 _ROUGH_STEP = 0.02
@@ -42,6 +39,8 @@ class Optimum(NamedTuple):
     converged: bool
     # By coordinate, the intervals that do not come from the curvature.
     ranges: Mapping[int, tuple[float, float]] = MappingProxyType({})
+    # From the posterior, whose median is then the point, and whose spread the information.
+    draws: Float[np.ndarray, "draws entries"] | None = None
 
 
 def objective(
@@ -93,14 +92,18 @@ class Search:
         reach = np.where(self.switching, 6, REACH)
         self.lower, self.upper = first - reach, first + reach
 
-    def values(self, points: np.ndarray) -> np.ndarray:
-        """The log-likelihood and log-prior at each point, by independent passes; −∞ on failure."""
+    def terms(self, points: np.ndarray) -> Float[np.ndarray, "points terms"]:
+        """By independent passes, each stop's log-likelihood, then the log-prior; −∞ on failure."""
         points = np.clip(points, self.lower, self.upper)
         models = map(self.coordinates.model, points)
         self.count += len(points)
         first = self.count - len(points)
         traces = replicates.run_each(models, self.prepared, self.key, first, replicates.FOR_LOGLIK)
-        return replicates.logliks(traces) + self.coordinates.log_prior(points)
+        terms = np.where(np.isfinite(replicates.logliks(traces))[:, None], traces.terms, -np.inf)
+        return np.column_stack([terms.astype(float), self.coordinates.log_prior(points)])
+
+    def values(self, points: np.ndarray) -> np.ndarray:
+        return self.terms(points).sum(axis=1)
 
     def descend(self, points: np.ndarray, prepared: PreparedData) -> tuple[np.ndarray, np.ndarray]:
         descent = descend(
@@ -174,43 +177,3 @@ class Search:
         values, slopes = (-np.concatenate(part, dtype=float) for part in zip(*results, strict=True))
         finite = np.isfinite(values) & np.isfinite(slopes).all(axis=1)
         return np.where(finite, values, -np.inf), np.where(finite[:, None], slopes, 0)
-
-    def approach(self, points: np.ndarray, dt: Array | float) -> np.ndarray:
-        """Gradient ascent with a small filter at the step `dt`. Returns the highest point.
-
-        The starts compete with the ends. A filter that has lost every particle in some regime has
-        the gradient of a model without that regime, which can lead far downhill.
-        """
-        blocks, block = layout(max(self.prepared.particles // 4, min(self.prepared.particles, 128)))
-        small = dataclasses.replace(self.prepared.with_step(dt), particles=blocks * block)
-        if self.optimizer is None and refuses_gradient(self.coordinates.base):
-            ends = self._without_gradient(points, small)
-        else:
-            ends = self.descend(points, small)[0]
-        points = np.vstack([ends, points])
-        heights = np.median(self.values(np.repeat(points, 4, axis=0)).reshape(-1, 4), axis=1)
-        return points[np.argmax(heights >= heights.max() - 0.5)]
-
-    def _without_gradient(self, points: np.ndarray, small: PreparedData) -> np.ndarray:
-        """From each start, a normal law that follows the best quarter of its draws."""
-        coarse = dataclasses.replace(self, prepared=small, count=self.count + (1 << 22))
-        size, rounds, ends = points.shape[1], max(self.steps // 5, 1), []
-        for done, centre in enumerate(points):
-            matrix = 0.25 * np.eye(size)
-            for attempt in range(rounds):
-                report("fitting", done * rounds + attempt, len(points) * rounds)
-                shifts = self.random.multivariate_normal(np.zeros(size), matrix, 12 + 4 * size)
-                shifts = np.clip(centre + shifts, self.lower, self.upper) - centre
-                best = shifts[np.argsort(-coarse.values(centre + shifts))[: 3 + size]]
-                # Taken about the old centre, the law stretches along a slope that it is climbing.
-                centre, matrix = (
-                    centre + best.mean(axis=0),
-                    (matrix + best.T @ best / len(best)) / 2,
-                )
-            ends.append(centre)
-        return np.array(ends)
-
-    def noisy(self, point: np.ndarray) -> Optimum:
-        climbed = noisy_quadratic.climb(self.values, point, self.lower, self.upper, self.random)
-        point, information, converged = climbed
-        return Optimum(point, information, noisy_quadratic.RESOLUTION, converged)

@@ -1,11 +1,12 @@
-"""The maximum and the interval of a date, or of anything else that moves a jump.
+"""Profile intervals of an exact likelihood.
 
-The likelihood has a corner or a step wherever the jump passes a row of the data, and its maximum is
-often on one. The curvature there says nothing. So the date is moved to either side, with the other
-parameters fitted anew, until the log-likelihood has fallen by 1.92.
+A parameter is moved to either side, with the others fitted anew, until the log-likelihood has
+fallen by 1.92. A date, or anything else that moves a jump, always gets one: the likelihood has a
+corner or a step wherever the jump passes a row of the data, and the curvature there says nothing.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -74,8 +75,28 @@ def _side(search: Search, optimum: Optimum, top: Ridge, k: int, sign: int) -> tu
         for _ in range(_BISECTIONS):
             walk.append(middle := moved(inside, (inside.point[k] + outside.point[k]) / 2))
             inside, outside = (middle, outside) if middle.height > level else (inside, middle)
-        end = Ridge(np.where(free, inside.point, outside.point[k]), level)
+        share = 1 if search.rough[k] else (inside.height - level) / (inside.height - outside.height)
+        place = inside.point[k] + share * (outside.point[k] - inside.point[k])
+        end = Ridge(np.where(free, inside.point, place), level)
     return end, max(walk, key=lambda ridge: ridge.height)
+
+
+def with_profiles(search: Search, optimum: Optimum, chosen: Sequence[int]) -> Optimum:
+    """`optimum` with the intervals of these coordinates. One that meets a higher point moves on."""
+    for attempt in range(_RESTARTS + 1):
+        top = Ridge(optimum.point, search.gradients(optimum.point[None])[0][0])
+        ranges, highest = dict(optimum.ranges), top
+        for done, k in enumerate(k for k in chosen if k not in optimum.ranges):
+            report("profiling", done, len(chosen))
+            (below, left), (above, right) = (_side(search, optimum, top, k, s) for s in (-1, 1))
+            ranges[k] = below.point[k], above.point[k]
+            highest = max(highest, left, right, key=lambda ridge: ridge.height)
+        settled = highest.height < top.height + 5 * _GAIN
+        if settled or attempt == _RESTARTS:
+            return optimum._replace(ranges=ranges, converged=optimum.converged and settled)
+        optimum = search.exact(highest.point[None])
+        optimum = profiled(search, optimum) if search.rough.any() else optimum
+    return optimum
 
 
 def profiled(search: Search, optimum: Optimum) -> Optimum:

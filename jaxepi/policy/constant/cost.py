@@ -19,6 +19,7 @@ from jaxepi.backend.types import AnyArray, Numeric
 from jaxepi.expr.algebra import derivative
 from jaxepi.expr.graph import ZERO, Expr, substitute, symbol, total
 from jaxepi.expr.symbols import Kind
+from jaxepi.model.draws import Draws, draw_count, with_draw
 from jaxepi.model.model import Model
 from jaxepi.model.parts.outputs import Output
 from jaxepi.model.regime_law import regime_law
@@ -67,6 +68,7 @@ class LongRunCost(eqx.Module):
     limit: Limit | None = None
     troughs: bool = eqx.field(static=True, default=False)
     """Whether a simulation is to skip the trough after a first outbreak."""
+    draws: Draws | None = None
 
     @property
     def size(self) -> int:
@@ -78,7 +80,8 @@ class LongRunCost(eqx.Module):
 
     @property
     def cheap(self) -> bool:
-        return not self.simulates and (self.limit is None or self.limit.growth.method == "exact")
+        is_exact = self.limit is None or self.limit.growth.method == "exact"
+        return is_exact and not (self.simulates or self.draws)
 
     def but(self, **changes: object) -> "LongRunCost":
         return dataclasses.replace(self, **changes)
@@ -112,14 +115,26 @@ class LongRunCost(eqx.Module):
             return cost, excess
         return _limited(self.limit, model, drawn, cost, excess)
 
+    def drawn_means(self, model: Model, draws: Draws) -> Float[Array, "draws charges"]:
+        return _drawn_means(model, draws, self.charges, self.route)
+
     def means(self, model: Model, key: Array) -> Float[Array, " charges"]:
+        if self.route != "monte-carlo" and self.draws:
+            return self.drawn_means(model, self.draws).mean(axis=0)
         if self.route != "monte-carlo":
             return _exact_means(model, self.charges, self.route)
         assert self.until is not None and self.dt is not None
         model = as_simulated(past_trough(model) if self.troughs else model)
         charges = tuple(_charge(model, charge) for charge in self.charges)
         horizon = Horizon(
-            model, self.until, self.dt, charges, len(_QUARTERS), checkpoints=128, settles=True
+            model,
+            self.until,
+            self.dt,
+            charges,
+            len(_QUARTERS),
+            checkpoints=128,
+            settles=True,
+            draws=self.draws,
         )
         totals = horizon.run({_COUNTED: _QUARTERS.astype(model.dtype)}, key, self.paths)  # pyright: ignore[reportArgumentType]
         return _time_average(totals.integrals, totals.score, self.until)
@@ -157,6 +172,12 @@ def _exact_means(model: Model, charges: tuple[Expr, ...], route: Route) -> Array
         return jnp.stack([(shares * jnp.ravel(scope(charge))).sum() for charge in charges])
     means = exact.means if route == "exact" else exact.extinct_means
     return means(model, charges)
+
+
+@eqx.filter_jit
+def _drawn_means(model: Model, draws: Draws, charges: tuple[Expr, ...], route: Route) -> Array:
+    numbers = np.arange(draw_count(draws))
+    return jax.vmap(lambda k: _exact_means(with_draw(model, draws, k), charges, route))(numbers)
 
 
 @quick_jit

@@ -5,6 +5,7 @@ there are two searches: one over the whole box, and one for the cheapest elimina
 smooth. The cheaper result wins.
 """
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 
 import jax
@@ -18,6 +19,7 @@ from jaxepi.analysis.threshold.result import INTERVAL
 from jaxepi.backend.placement import pinned
 from jaxepi.backend.tracers import is_concrete
 from jaxepi.errors import InputError
+from jaxepi.model.draws import GivenDraws, read_draws
 from jaxepi.model.model import Model
 from jaxepi.optim.constrained import Standings, finalists, survey, without_derivatives
 from jaxepi.optim.minimise import minimise
@@ -61,6 +63,7 @@ def optimize(
     paths: int | None = None,
     until: float | None = None,
     dt: float | None = None,
+    draws: GivenDraws | None = None,
 ) -> Policy:
     """The constant controls with the least long-run mean cost.
 
@@ -86,6 +89,8 @@ def optimize(
         paths: The size of the search's sample; 64 by default.
         until: The length of a simulated path, of which the first quarter is burn-in.
         dt: The time step of a simulation. Both are chosen from the model's rates by default.
+        draws: By parameter, an array whose first axis is the draws, such as a fit's `draws`. The
+            cost and the budgets are then means over them.
 
     Returns:
         A `Policy`. Each of its `controls` is a number, or has the shape (regimes,) or (*groups,).
@@ -111,11 +116,12 @@ def optimize(
         starts,
         steps,
     )
+    task = dataclasses.replace(task, draws=read_draws(model, draws, without=task.controls.names))
     try:
         growth = task.growth()
     except InputError:  # Imported cases, say. The cost needs no threshold.
         growth = None
-    whole, gone = _problems(task, growth)
+    whole, gone = _problems(task, None if task.draws else growth)  # Draws smooth the kink out.
     first = task.survey(whole)
     anywhere = minimise(whole, first, task.settings(whole, "optimising"))
     ends, judge = anywhere.points, whole

@@ -27,6 +27,7 @@ from jaxepi.backend.types import AnyArray
 from jaxepi.errors import AccuracyWarning, InputError
 from jaxepi.expr.algebra import vanishes
 from jaxepi.expr.graph import Expr
+from jaxepi.model.draws import Draws, draw_count, with_draw
 from jaxepi.model.features import (
     GROUPED,
     SHAKEN,
@@ -38,6 +39,7 @@ from jaxepi.model.features import (
 from jaxepi.model.model import Model
 from jaxepi.model.parts.counts import BINOMIAL
 from jaxepi.model.read_entry import as_count
+from jaxepi.numerics.cluster_error import stderr_of_mean
 from jaxepi.optim.constrained import (
     Settings,
     Standings,
@@ -115,6 +117,7 @@ class Task:
     optimizer: optax.GradientTransformation | None
     start_count: int | None
     steps: int
+    draws: Draws | None = None
 
     def key(self, use: int) -> Array:
         """0 is for the search's sample, 1 for its steps, 2 for comparisons, 3 for the report."""
@@ -126,8 +129,8 @@ class Task:
             jnp.asarray(np.array(own, model.dtype))
             for own in ([*self.budget.values()], units_of(self.budget))
         )
-        charges = self.charges
-        return LongRunCost(model, self.controls, charges, limits, units, route, paths, self.key(0))
+        parts = model, self.controls, self.charges, limits, units, route, paths, self.key(0)
+        return LongRunCost(*parts, draws=self.draws)
 
     def starts(self, problem: LongRunCost) -> np.ndarray:
         count = self.start_count or (8 if problem.simulates else 32)
@@ -180,7 +183,9 @@ class Task:
         if searched and self.model.declaration.counts:
             cure = "Choose them for continuous people, without [counts]."
             differences.check_size(differences.WHOLE_PEOPLE, self.controls.size, cure)
-        paths = (self.request.paths or _PATHS) if declares_randomness(self.model) else 1
+        paths = min(draw_count(self.draws), 2 * _PATHS) if self.draws else 1
+        if declares_randomness(self.model):
+            paths = self.request.paths or max(paths, _PATHS)
         problem = self._problem(with_seeding(self.model), "monte-carlo", paths)
         plans = [self.plan(problem, point) for point in self.controls.starts(5, self.declared)]
         dt, until = _middle([plan[:2] for plan in plans])
@@ -220,6 +225,8 @@ class Task:
 
     def estimate(self, problem: LongRunCost, model: Model, quick: bool, use: int = 3) -> Estimate:
         """From random numbers that the search has not seen."""
+        if problem.route != "monte-carlo" and self.draws:
+            return _over_draws(problem.drawn_means(model, self.draws))
         if problem.route != "monte-carlo":
             means = problem.means(model, problem.key)
             return means, lax.stop_gradient(0 * means)
@@ -248,6 +255,15 @@ class Task:
     def _long_run(
         self, model: Model, charges: Sequence[Expr], quick: bool, use: int = 3
     ) -> Estimate:
+        if draws := self.draws:
+            plain, count = dataclasses.replace(self, draws=None), draw_count(draws)
+            numbers = range(min(count, _PATHS if declares_randomness(model) else 2 * _PATHS))
+            # Counted from the end, they are not those that the search has seen.
+            each = (with_draw(model, draws, count - 1 - k) for k in numbers)
+            means = [
+                plain._long_run(own, charges, True, use + 4 * k)[0] for k, own in enumerate(each)
+            ]
+            return _over_draws(jnp.stack(means))
         parts = [
             {f"{name} ({k})" if k else name: part for k, part in enumerate(parts_of(model, charge))}
             for name, charge in zip(
@@ -331,8 +347,12 @@ class Task:
             _problem=problem,
             _growth=growth,
             _point=point,
-            _fades=fades or (is_concrete(ended) and bool(ended)),
+            _fades=not self.draws and (fades or (is_concrete(ended) and bool(ended))),
         )
+
+
+def _over_draws(means: Float[Array, "draws charges"]) -> Estimate:
+    return means.mean(axis=0), lax.stop_gradient(stderr_of_mean(means.T))
 
 
 def always_fades(model: Model) -> bool:

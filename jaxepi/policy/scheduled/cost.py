@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxepi.backend.types import AnyArray, Numeric
+from jaxepi.model.features import declares_randomness
 from jaxepi.numerics.score_mean import score_mean
 from jaxepi.policy.controls import Controls
 from jaxepi.policy.differences import by_differences
@@ -103,7 +104,8 @@ class ScheduleCost(eqx.Module):
 
     def sample(self, values: dict[str, Array], key: Array) -> Float[Array, "paths charges"]:
         """The integrals on many fresh paths, in pieces that reuse the search's program."""
-        keys = jax.random.split(key, SAMPLES) if self.paths > 1 else [key]
+        is_noisy = self.paths > 1 and declares_randomness(self.horizon.model)
+        keys = jax.random.split(key, SAMPLES) if is_noisy else [key]
         return jnp.concatenate([self.horizon.run(values, k, self.paths).integrals for k in keys])
 
 

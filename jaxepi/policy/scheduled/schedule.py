@@ -1,6 +1,7 @@
 """`schedule`: controls that change in steps over a finite horizon."""
 
 import dataclasses
+import math
 import warnings
 from collections.abc import Collection, Mapping, Sequence
 
@@ -16,6 +17,7 @@ from jaxepi.backend.tracers import is_concrete, is_eager
 from jaxepi.backend.types import Numeric
 from jaxepi.errors import AccuracyWarning, InputError
 from jaxepi.expr.symbols import Kind
+from jaxepi.model.draws import GivenDraws, draw_count, read_draws
 from jaxepi.model.features import (
     GROUPED,
     JITTER,
@@ -101,6 +103,7 @@ def schedule(
     starts: int = 4,
     steps: int = 200,
     tolerance: float | None = None,
+    draws: GivenDraws | None = None,
 ) -> Schedule:
     """The piecewise-constant controls with the least total cost from time 0 to `until`.
 
@@ -129,6 +132,8 @@ def schedule(
         starts: The number of constant schedules to start from.
         steps: The most gradients for each start in each stage of the search.
         tolerance: A start stops when five steps gain less than this share of the cost.
+        draws: By parameter, an array whose first axis is the draws, such as a fit's `draws`. The
+            cost and the budgets are then taken over them, and a path has one.
 
     Returns:
         A `Schedule`. Each of its `controls` has the shape (intervals,), (intervals, regimes) or
@@ -173,9 +178,14 @@ def schedule(
     root = request_checks.checked_key(
         corners[1], request_checks.checked_key(base, key) if random else key
     )
-    if paths is None:
-        paths = max(256, round(_LEAST_IN_TAIL / (1 - (cvar or 0))))
-    paths = as_count(paths, "paths", 2 if random else 1) if random else 1
+    drawn = read_draws(base, draws, without=chosen.names)
+    period, usual = (
+        draw_count(drawn) if drawn else 0,
+        max(256, round(_LEAST_IN_TAIL / (1 - (cvar or 0)))),
+    )
+    usual = period * math.ceil(usual / period) if drawn else usual
+    paths = as_count(usual if paths is None else paths, "paths", 2) if random else period or 1
+    period = paths if drawn and paths % period else period
     if not (fixed_step := dt is not None):
         dt = jnp.minimum(*(choose_step(m, 0.0, until) for m in corners)) / (1 if random else 4)
     each = request_checks.checked_steps(corners[1], np.full(intervals, until / intervals), dt)
@@ -198,12 +208,13 @@ def schedule(
             charges,
             intervals,
             request_checks.checkpoints(base, each),
+            draws=drawn,
         ),
         chosen,
         searching,
         limits=array([*budget.values()]),
         units=array(units_of(budget)),
-        level=array(cvar) if cvar and random else None,
+        level=array(cvar) if cvar and paths > 1 else None,
         paths=paths,
         held=held,
         by_differences=obstacle is not None,
@@ -251,12 +262,12 @@ def schedule(
             replaced(base, first, chosen.per_group)
     totals = problem.sample(values, judging)
     idle, idle_values = _doing_nothing(problem, model, chosen, cost)
-    spent = {text: estimate(totals[:, k + 1]) for k, text in enumerate(budget)}
+    spent = {text: estimate(totals[:, k + 1], None, period) for k, text in enumerate(budget)}
     return Schedule(
         array(np.linspace(0, until, intervals + 1)),
         values,
-        *estimate(totals[:, 0], problem.level),
-        *estimate(idle.sample(idle_values, judging)[:, 0], problem.level),
+        *estimate(totals[:, 0], problem.level, period),
+        *estimate(idle.sample(idle_values, judging)[:, 0], problem.level, period),
         spent={text: pair[0] for text, pair in spent.items()},
         spent_stderr={text: pair[1] for text, pair in spent.items()},
         converged=standings.converged & resolved,

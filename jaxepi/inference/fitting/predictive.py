@@ -5,12 +5,12 @@ import dataclasses
 import jax
 import numpy as np
 
-from jaxepi.backend.types import Key
+from jaxepi.inference.fitting.record import FitRecord
 from jaxepi.inference.likelihood import replicates
-from jaxepi.inference.likelihood.prepared_data import PreparedData, build
+from jaxepi.inference.likelihood.prepared_data import build, explain_failure
 from jaxepi.inference.likelihood.synthetic import due
-from jaxepi.inference.observations.families import draw_now
-from jaxepi.inference.observations.rows import Data, as_rows, has_value
+from jaxepi.inference.observations.families import COUNTS, draw_now
+from jaxepi.inference.observations.rows import Data, DataRows, as_rows, has_value
 from jaxepi.inference.observations.series import (
     Observed,
     ObserveTables,
@@ -19,16 +19,16 @@ from jaxepi.inference.observations.series import (
     read_observe,
 )
 from jaxepi.inference.observations.stops import ModelTimeline, later_times, timeline
-from jaxepi.inference.search.coordinates import Coordinates
-from jaxepi.inference.search.intervals import covariance
-from jaxepi.inference.search.maximum import Optimum, generator
+from jaxepi.inference.search.maximum import generator
 from jaxepi.model.model import Model
 from jaxepi.solve.equations.table_reach import readings
 from jaxepi.solve.request_checks import check_timeline
 
 LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
-# Parameter values that are drawn for an exact likelihood and for a filter; observations drawn.
-_EXACT_DRAWS, _FILTER_DRAWS, _SAMPLES = 200, 64, 2000
+# Parameter values that are drawn for an exact likelihood and for a filter; a posterior has more.
+_EXACT_DRAWS, _FILTER_DRAWS, _MORE_DRAWS = 250, 64, 4
+# Observations that are drawn at a row of the data, and at a later one.
+_SAMPLES, _LATER_SAMPLES = 2000, 10_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,11 +56,20 @@ class Forecast:
         return f"Forecast({self.ahead.sum()} periods to {self.dates[-1]}, of {names})"
 
 
-def check_until(model: Model, data: Data, observe: ObserveTables, until: float) -> None:
-    """Refuse a time that no forecast from these data can end at, before any is spent on a fit."""
+def check_reach(
+    model: Model,
+    data: "Data | DataRows",
+    observe: ObserveTables,
+    until: float | None,
+    ahead: int | None = None,
+) -> int:
+    """Refuse a forecast that cannot be made, before any time is spent on a fit; count its stops."""
     observed = read_observe(model, observe)
-    longer, _ = _extended(model, observed, timeline(observed, as_rows(data, observed)), until)
+    line = timeline(observed, as_rows(data, observed))
+    longer, _ = _extended(model, observed, line, until, ahead)
+    check_timeline(model, np.append(longer.start, longer.stops))
     check_timeline(model, longer.times, formulas(observed.series))
+    return len(longer.stops)
 
 
 def _within_tables(model: Model, observed: Observed, line: ModelTimeline, later: np.ndarray) -> int:
@@ -74,19 +83,19 @@ def _within_tables(model: Model, observed: Observed, line: ModelTimeline, later:
 
 
 def _extended(
-    model: Model, observed: Observed, line: ModelTimeline, until: float | None
+    model: Model, observed: Observed, line: ModelTimeline, until: float | None, ahead: int | None
 ) -> tuple[ModelTimeline, list[np.ndarray]]:
     """A timeline with later rows, and for each series the rows at which it can be predicted."""
     rows = line.rows
-    later = later_times(observed, line, until)
-    if until is None:
+    later = later_times(observed, line, until, ahead)
+    if until is None and ahead is None:
         later = later[: _within_tables(model, observed, line, later)]
     times = np.concatenate([rows.times, later])
     blank = dataclasses.replace(
         rows, times=times, values=[np.full(len(times), np.nan)] * len(rows.values)
     )
     # The origin is pinned, since a default one follows from the rows.
-    observed = observed._replace(start=line.origin)
+    observed = observed._replace(start=line.origin, lead=None)
     model_times = timeline(observed, blank).times
     marks = []
     for series, values in zip(observed.series, rows.values, strict=True):
@@ -101,56 +110,52 @@ def _extended(
     return timeline(observed, dataclasses.replace(blank, values=marks)), marks
 
 
-def forecast(
-    coordinates: Coordinates,
-    optimum: Optimum,
-    observed: Observed,
-    line: ModelTimeline,
-    fitted: PreparedData,
-    key: Key,
+def predictive(
+    record: FitRecord,
     until: float | None,
+    ahead: int | None = None,
+    levels: tuple[float, ...] = LEVELS,
 ) -> Forecast:
+    """Up to the time `until`, or so many periods `ahead`."""
+    coordinates, optimum, observed, line, fitted, key = record
     best = coordinates.model(optimum.point)
-    longer, marks = _extended(best, observed, line, until)
-    prepared = build(best, observed.series, longer, fitted.dt, fitted.particles)
+    longer, marks = _extended(best, observed, line, until, ahead)
+    room, grid = len(fitted.seen), fitted.delays and fitted.delays.grid
+    if grid and fitted.delays and fitted.delays.is_whole:  # It must reach the later rows too.
+        grid = grid.reaching(len(longer.stops))
+    prepared = build(best, observed.series, longer, fitted.dt, fitted.particles, room, grid)
     seen = np.full_like(prepared.seen, np.nan)
     seen[longer.index[: len(line.index)]] = line.rows.columns(observed.series)
     spans = prepared.spans._replace(given=prepared.spans.given._replace(seen=seen))
     prepared = dataclasses.replace(prepared, spans=spans, checkpoints=fitted.checkpoints)
 
     key = jax.random.fold_in(key, 1 << 18)
-    random, size = generator(key), len(optimum.point)
-    count = _FILTER_DRAWS if prepared.particles else _EXACT_DRAWS if size else 1
-    normals = random.normal(size=(count, size))
-    normals[0] = 0
-    variances, axes = np.linalg.eigh(covariance(optimum))
-    # Far along a flat direction the quadratic says nothing, so the draws stay near.
-    points = optimum.point + normals * np.sqrt(np.minimum(variances, 1)) @ axes.T
+    random = generator(key)
+    count = _FILTER_DRAWS if prepared.particles else _EXACT_DRAWS if len(optimum.point) else 1
+    points, falls = record.plausible(count * (1 if optimum.draws is None else _MORE_DRAWS), random)
     kept = (*replicates.FOR_LOGLIK, "means", "spreads")
     traces = replicates.run_each(map(coordinates.model, points), prepared, key, kept=kept)
+    logliks = replicates.logliks(traces)
+    if not np.isfinite(logliks).any():
+        explain_failure(best, prepared, longer, replicates.run(best, prepared, key))
+    chosen = random.choice(len(points), _LATER_SAMPLES, p=record.shares(points, falls, logliks))
+    particle = random.integers(traces.means.shape[-1], size=_LATER_SAMPLES)
+    is_later = np.arange(len(longer.index)) >= len(line.index)
 
-    # A draw that the data reject far more than the quadratic does has left a curved ridge.
-    heights = replicates.logliks(traces) + coordinates.log_prior(points)
-    shortfall = heights + 0.5 * np.sum(normals**2, axis=1)
-    weights = (
-        np.exp(np.minimum(shortfall - shortfall[0] + 2, 0)) if np.isfinite(shortfall[0]) else None
-    )
-    weights = np.isfinite(shortfall) * 1.0 if weights is None else weights
-    if not weights.any():
-        weights[0] = 1
-    chosen = random.choice(count, _SAMPLES, p=weights / weights.sum())
-    particle = random.integers(traces.means.shape[-1], size=_SAMPLES)
+    def at_rows(family: str, k: int, rows: np.ndarray, samples: int) -> np.ndarray:
+        means, spreads = (
+            np.asarray(leaf[:, longer.index[rows], k][chosen[:samples], :, particle[:samples]])
+            for leaf in (traces.means, traces.spreads)
+        )
+        method = "inverted_cdf" if family in COUNTS else "linear"
+        return np.quantile(draw_now(family, random, means, spreads), levels, axis=0, method=method)
 
     def of_column(family: str, k: int) -> np.ndarray:
-        means, spreads = (
-            leaf[:, longer.index, k][chosen, :, particle] for leaf in (traces.means, traces.spreads)
-        )
-        drawn = draw_now(family, random, np.asarray(means), np.asarray(spreads))
-        return np.quantile(drawn, LEVELS, axis=0)
+        parts = (~is_later, _SAMPLES), (is_later, _LATER_SAMPLES)
+        return np.hstack([at_rows(family, k, *part) for part in parts if part[0].any()])
 
     quantiles, ranges = {}, column_ranges(observed.series)
     for series, own, mark in zip(observed.series, ranges, marks, strict=True):
         columns = [mark * of_column(series.family, k) for k in range(own.start, own.stop)]
-        quantiles[series.column] = np.stack(columns, -1).reshape(len(LEVELS), -1, *series.shape)
-    ahead = np.arange(len(longer.index)) >= len(line.index)
-    return Forecast(longer.times, longer.rows.times, ahead, LEVELS, quantiles)
+        quantiles[series.column] = np.stack(columns, -1).reshape(len(levels), -1, *series.shape)
+    return Forecast(longer.times, longer.rows.times, is_later, levels, quantiles)

@@ -1,52 +1,39 @@
-"""The posterior R0 of the boarding-school outbreak, by BlackJAX's NUTS on `log_likelihood`.
+"""The posterior R0 of the boarding-school outbreak, against a published one.
 
 The priors are those of Grinsztajn et al. (2021), whose Stan model gives 3.22 (2.74 to 3.83).
 """
 
 from importlib.resources import files
 
-import blackjax
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.stats import expon, norm
 
 import jaxepi
 from experiments.reporting import Report, run
 from jaxepi.plot.style import panels
 
 PUBLISHED = {"mean": 3.22, "2.5 %": 2.74, "97.5 %": 3.83}
+PRIORS = {"beta": "normal(2, 1)", "gamma": "normal(0.4, 0.5)", "scatter": "exponential(5)"}
 
 
 def sample_r0(key: jax.Array, draws: int) -> np.ndarray:
-    scenario = jaxepi.load("boarding-school")
+    """From four chains of so many draws, one after another."""
+    model = jaxepi.Model(
+        initial={"S": 762, "I": 1, "R": 0},
+        parameters={"beta": 2, "gamma": 0.5, "scatter": 0.1},
+        flows={"S -> I": "beta * S * I / 763", "I -> R": "gamma * I"},
+        priors=PRIORS,
+    )
+    observe = {"column": "in_bed", "mean": "I", "start": 0}
+    observe |= {"family": "negative_binomial", "dispersion": "1 / scatter"}
     data = jaxepi.read_cases(str(files("jaxepi") / "examples" / "boarding-school.csv"), "in_bed")
-
-    def log_posterior(logs: jax.Array) -> jax.Array:
-        beta, gamma, inverse_k = jnp.exp(logs)
-        model = scenario.model.replace(beta=beta, gamma=gamma, k=1 / inverse_k)
-        prior = norm.logpdf(beta, 2, 1) + norm.logpdf(gamma, 0.4, 0.5)
-        prior += expon.logpdf(inverse_k, scale=1 / 5) + logs.sum()  # With the Jacobian.
-        return prior + jaxepi.log_likelihood(model, data, observe=scenario.observe, dt=0.2)
-
-    # Rough posterior variances stand in for a warm-up, which would compile the sampler again.
-    nuts = blackjax.nuts(log_posterior, 0.5, jnp.array([0.03, 0.08, 0.6]) ** 2)
-
-    def step(state: object, key: jax.Array) -> tuple[object, jax.Array]:
-        state, _ = nuts.step(key, state)
-        return state, state.position
-
-    @jax.jit
-    def chain(key: jax.Array) -> jax.Array:
-        first = nuts.init(jnp.log(jnp.array([1.7, 0.5, 0.1])))
-        return jax.lax.scan(step, first, jax.random.split(key, 100 + draws))[1][100:]
-
-    logs = np.asarray(chain(key))
-    return np.exp(logs[:, 0] - logs[:, 1])
+    fitted = jaxepi.fit(model, data, observe=observe, posterior=True, draws=draws, key=key)
+    assert fitted.posterior
+    return np.ravel(fitted.posterior.draws["beta"] / fitted.posterior.draws["gamma"])
 
 
 def summary(r0: np.ndarray) -> dict[str, tuple[float, float]]:
-    """The mean and the 95 % interval, with standard errors from twenty batches of the chain."""
+    """The mean and the 95 % interval, with standard errors from twenty batches of the chains."""
 
     def statistics(draws: np.ndarray) -> np.ndarray:
         return np.array([draws.mean(axis=-1), *np.quantile(draws, [0.025, 0.975], axis=-1)])
@@ -56,7 +43,7 @@ def summary(r0: np.ndarray) -> dict[str, tuple[float, float]]:
 
 
 def posterior(report: Report) -> None:
-    r0 = sample_r0(report.key(), report.size(10_000, 2000))
+    r0 = sample_r0(report.key(), report.size(2500, 500))
     for name, found in summary(r0).items():
         # The published figures have two decimals, and a sampling error of their own.
         report.add(f"R0, {name}", computed=PUBLISHED[name], simulated=found, slack=0.02)

@@ -18,7 +18,11 @@ def test_an_example_goes_through_every_command(name, command):
     scenario = jaxepi.load(name)
     Path("copy.toml").write_text(command("examples", name), encoding="utf-8")
     whole = check_run(command, name, scenario.model)
-    check_sweep_and_critical(command, name, scenario.model, whole)
+    if whole["lambda"] is not None:
+        check_threshold(command, scenario.model, whole)
+        check_sweep_and_critical(command, name, scenario.model, whole)
+    else:
+        assert "threshold" in command("threshold", name, status=2)
     check_optimize(command, name, scenario)
     check_compare(command, name, scenario.model, whole)
     check_filter(command, name, scenario.model)
@@ -28,11 +32,6 @@ def test_an_example_goes_through_every_command(name, command):
 def check_run(command, name, model):
     whole = command("run", name, "--out", "job", *SMALL)
     assert all(Path(file).stat().st_size for file in whole["files"])
-    assert whole["verdict"] == ("invades" if whole["lambda"] > 0 else "dies out")
-    assert len(whole["r0"]) == model.regimes
-    assert set(whole["gradient"]) == set(model.parameters)
-    assert whole["converged"]
-
     ensemble = command("simulate", "copy.toml", "--out", "paths.nc", *SMALL)
     saved = jaxepi.read_result("paths.nc")
     for compartment in model.compartments:
@@ -40,9 +39,16 @@ def check_run(command, name, model):
         assert saved[compartment].min() >= 0
         if not model.grid:
             np.testing.assert_allclose(saved[compartment].mean("path"), whole["mean"][compartment])
+    return whole
+
+
+def check_threshold(command, model, whole):
+    assert whole["verdict"] == ("invades" if whole["lambda"] > 0 else "dies out")
+    assert len(whole["r0"]) == model.regimes
+    assert set(whole["gradient"]) == set(model.parameters)
+    assert whole["converged"]
     if whole["method"] != "monte-carlo":  # Which would only repeat the same work.
         assert command("threshold", "copy.toml", "--json")["lambda"] == whole["lambda"]
-    return whole
 
 
 def check_sweep_and_critical(command, name, model, whole):
@@ -103,5 +109,6 @@ def check_fit(command, name, scenario):
     assert command("data", "cases.csv", "--json")["rows"] == len(drawn["times"])
     fitted = command("fit", name, "cases.csv", "--out", "fitted.toml", "--json")
     assert set(fitted["estimates"]) == set(scenario.fit["estimate"])
-    again = command("threshold", "fitted.toml", "--json")
-    assert again["lambda"] == pytest.approx(fitted["lambda"]["value"])
+    if fitted["lambda"]:
+        again = command("threshold", "fitted.toml", "--json")
+        assert again["lambda"] == pytest.approx(fitted["lambda"]["value"])

@@ -195,6 +195,11 @@ VERBS = {
         MIXED | SPACE | TIMELINE | GROUPED,
         GROWTH,
     ),
+    "threshold_draws": Verb(
+        lambda m: jaxepi.threshold_draws(m, {"u": [1, 2]}, **LONG).values,
+        MIXED | SPACE | TIMELINE | GROUPED,
+        GROWTH,
+    ),
     "long_run": of_data(lambda m: jaxepi.long_run(m, **LONG).mean["I"], alone=True),
     "density": of_data(
         lambda m: (
@@ -257,6 +262,10 @@ VERBS = {
     "log_likelihood": observed(lambda m: jaxepi.log_likelihood(m, **FILTER), alone=True),
     "particle_filter": observed(lambda m: jaxepi.particle_filter(m, **FILTER).loglik),
     "fit": observed(lambda m: jaxepi.fit(m, estimate=[], **FILTER).loglik),
+    "forecast": observed(
+        lambda m: jaxepi.forecast(m, ahead=1, estimate=[], **FILTER).quantiles["cases"]
+    ),
+    "backtest": observed(lambda m: jaxepi.backtest(m, ahead=1, start=1, estimate=[], **FILTER).wis),
     "wonham": of_signal(lambda m: jaxepi.wonham(m, TIMES, SIGNAL)),
     "filter_signal": of_signal(lambda m: jaxepi.filter_signal(m, TIMES, SIGNAL).loglik),
     "belief_density": of_signal(lambda m: jaxepi.belief_density(m, 0.3)),

@@ -38,7 +38,9 @@ def _finish(figure: Figure, axes: Sequence[Axes], is_dated: bool, names: int) ->
         marks, labels = panel.get_legend_handles_labels()
         keys |= dict(zip(labels, marks, strict=True))
         if is_dated:
-            panel.xaxis.set_major_locator(ticks := date_ticks.AutoDateLocator(minticks=3, maxticks=7))
+            panel.xaxis.set_major_locator(
+                ticks := date_ticks.AutoDateLocator(minticks=3, maxticks=7)
+            )
             panel.xaxis.set_major_formatter(date_ticks.ConciseDateFormatter(ticks))
     figure.supxlabel("date" if is_dated else "time", fontsize="medium")
     title = f"the first {_MOST_PANELS} of {names} series" if names > _MOST_PANELS else None

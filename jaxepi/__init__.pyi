@@ -32,6 +32,7 @@ from .policy.allocation import allocate as allocate
 from .policy.constant.eliminate import eliminate as eliminate
 from .policy.constant.optimize import optimize as optimize
 from .policy.critical import critical as critical
+from .policy.feedback.feedback import feedback_policy as feedback_policy
 from .policy.scheduled.schedule import schedule as schedule
 from .solve.equations.terms import terms as terms
 from .solve.run import Run as Run

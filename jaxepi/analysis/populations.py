@@ -110,7 +110,7 @@ def _births_and_deaths(
     symbols[TIME][26 * model.regimes :] = np.repeat(times, model.regimes)
     symbols |= {name: symbols[name].round() for name in declaration.switches}
     regimes = np.arange(len(sizes)) % model.regimes
-    scope = Scope(declaration, model.parameters, regimes, np.float64, np).at(symbols)
+    scope = Scope(declaration, model.arrays, regimes, np.float64, np).at(symbols)
     # Births must be balanced at the same instant, so the flows and each event have a row each.
     groups = [model.flows, *(event.moves for event in declaration.timeline.events)]
     births, deaths = np.zeros((2, len(groups), *model.grid, len(sizes)))

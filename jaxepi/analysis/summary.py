@@ -272,7 +272,7 @@ def reduce_runs(
         population.note(total[-1, 0], total[-2, -1], total[-1, -1], end)
         for population, total in totals.items()
     )
-    rounding = rounding_note(model.declaration, model.parameters)
+    rounding = rounding_note(model.declaration, model.arrays)
     held_shares = zip(interventions, shares[1 + model.regimes :], strict=True)
     (ending,), (ending_stderr,) = endings.result(1, gather)
     summary = Summary(

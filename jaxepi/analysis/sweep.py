@@ -159,7 +159,7 @@ def _at(model: Model, names: tuple[str, ...], point: Iterable[Numeric]) -> Model
     for name, value in zip(names, point, strict=True):
         base, index = _reference(model, name)
         if index is not None:
-            old = changes.get(base, model.parameters[base])
+            old = changes.get(base, model.arrays[base])
             xp: Namespace = np if is_concrete((old, value)) else jnp
             chosen = np.zeros(np.shape(old) or model.regimes, bool)
             chosen[index] = True
@@ -169,11 +169,11 @@ def _at(model: Model, names: tuple[str, ...], point: Iterable[Numeric]) -> Model
 
 
 def _reference(model: Model, text: str) -> Entry:
-    known = [*model.parameters, *dict(model.declaration.definitions)]
+    known = [*model.arrays, *dict(model.declaration.definitions)]
     # As in `Model.replace`, `lambda_` stands for `lambda`.
     text = text if normalise(text) in known else text.removesuffix("_")
-    name, place = reference = read_varied(model.declaration, model.parameters, text)
-    if place and (name not in model.parameters or model.parameters[name].ndim > len(place)):
+    name, place = reference = read_varied(model.declaration, model.arrays, text)
+    if place and (name not in model.arrays or model.arrays[name].ndim > len(place)):
         raise InputError(f"cannot vary '{text}': {name} must be a number in each regime.")
     return reference
 

@@ -65,6 +65,16 @@ def start_jax() -> None:
     cache.start()
 
 
+def names_in(text: str) -> list[str]:
+    """Those of a list with commas. A comma in brackets stands between labels or arguments."""
+    return [name.strip() for name in re.split(r",(?![^\[(]*[\])])", text) if name.strip()]
+
+
+def listed(texts: list[str] | None) -> list[str] | None:
+    """The values of a flag, whether spaces or commas stand between them."""
+    return None if texts is None else [name for text in texts for name in names_in(text)]
+
+
 def add_medians(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--medians", action="store_true", help="leave out the [draws] of a fitted posterior"

@@ -4,12 +4,11 @@ import argparse
 import contextlib
 import dataclasses
 import functools
-import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple, cast
 
-from jaxepi.cli.common import add_scenario, key_of, load_scenario
+from jaxepi.cli.common import add_scenario, key_of, load_scenario, names_in
 from jaxepi.cli.reader_flags import add_reader_arguments, read_from_arguments
 from jaxepi.errors import InputError
 
@@ -21,11 +20,7 @@ if TYPE_CHECKING:
 
 # These flags only steer one search, so `--out` does not save them.
 _SEARCH_FLAGS = ("particles", "dt", "starts", "steps", "posterior", "chains", "draws", "profile")
-
-
-def _names(text: str) -> list[str]:
-    """A comma in brackets stands between labels."""
-    return [name.strip() for name in re.split(r",(?![^\[]*\])", text) if name.strip()]
+_SEARCH_FLAGS += ("penalty", "holdout")
 
 
 def add_arguments(parser: argparse.ArgumentParser, *, window: bool = True) -> None:
@@ -36,15 +31,17 @@ def add_arguments(parser: argparse.ArgumentParser, *, window: bool = True) -> No
     add("--figure", metavar="FILE", help="default: in out/NAME, or none with --json")
     add = parser.add_argument_group("the fit").add_argument
     add("--column", metavar="NAME", help="the series to fit (default: [observe] column)")
-    add("--estimate", metavar="A,B", type=_names, help="what to fit (default: [fit] estimate)")
+    add("--estimate", metavar="A,B", type=names_in, help="what to fit (default: [fit] estimate)")
     add("--particles", type=float, metavar="N", help="for noise or switching (default: 1000)")
     add("--dt", type=float, metavar="H", help="longest step (default: chosen from the rates)")
     add("--starts", type=int, metavar="N", help="starting points (default: 8; 4 with particles)")
     add("--steps", type=int, metavar="N", help="steps uphill (default: 200; 100 with particles)")
-    add("--profile", metavar="A,B", type=_names, action="extend", help="give profile intervals")
+    add("--profile", metavar="A,B", type=names_in, action="extend", help="give profile intervals")
     add("--posterior", action="store_true", default=None, help="draw from the posterior")
     add("--chains", type=int, metavar="N", help="of a posterior (default: 4)")
     add("--draws", type=int, metavar="N", help="of each chain (default: 500, or until they mix)")
+    add("--penalty", type=float, metavar="P", help="on a network's squared weights (default: 1)")
+    add("--holdout", type=float, metavar="SHARE", help="of the rows, for a network (default: 0.2)")
     add_reader_arguments(parser, window=window)
 
 

@@ -28,15 +28,15 @@ def _value(text: str) -> object:
 
 def _with_entry(model: Model, name: str, labels: str, value: str) -> Model:
     """With another value in the group that has these labels, one for each of its axes."""
-    name = read_reference(model.declaration, model.parameters, name).name
+    name = read_reference(model.declaration, model.arrays, name).name
     groups = model.declaration.groups
     by = groups and not model.declaration.timeline.table(name) and groups.by_name.get(name)
-    if not (groups and by and name in model.parameters):
+    if not (groups and by and name in model.arrays):
         raise InputError(
             f"only numbers by group can be set one at a time. Give all of {name}, as in "
             f"--set {name}=1,4."
         )
-    values = np.asarray(model.parameters[name]).astype(object)
+    values = np.asarray(model.arrays[name]).astype(object)
     values[group_place(groups.dimensions(by), name, labels)] = value
     return model.replace(**{name: values.tolist()})
 

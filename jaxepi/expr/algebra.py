@@ -5,7 +5,7 @@ The answers hold for all non-negative parameter values, so they stay valid under
 
 import dataclasses
 import math
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Hashable, Iterable
 
 import jax
 import numpy as np
@@ -29,6 +29,7 @@ from jaxepi.expr.graph import (
     total,
     uses,
 )
+from jaxepi.expr.network import NetworkCall
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,6 +41,11 @@ class _Partial:
 
     def __call__(self, *args: Array) -> Array:
         return jax.jacfwd(self.function, self.index)(*(1.0 * arg for arg in args))
+
+
+def _partial(function: Callable[..., Array], index: int) -> Hashable:
+    is_network = isinstance(function, NetworkCall)
+    return function.partial(index) if is_network else _Partial(function, index)
 
 
 def derivative(expr: Expr, name: str, along: Expr = ONE) -> Expr:
@@ -75,7 +81,7 @@ def derivative(expr: Expr, name: str, along: Expr = ONE) -> Expr:
                 return apply("where", apply("le" if node.op == "min" else "ge", u, v), du, dv)
             case "call":
                 return total(
-                    apply("call", *node.args, value=_Partial(node.function, index)) * slope
+                    apply("call", *node.args, value=_partial(node.function, index)) * slope
                     for index, slope in enumerate(slopes)
                 )
         return du * _OUTER_SLOPE[node.op](u, node)
@@ -164,7 +170,8 @@ def vanishes(expr: Expr, names: Collection[str]) -> bool:
     if rest is ZERO or not uses(rest, "call") or expr.names.isdisjoint(names):
         return rest is ZERO
     generator = np.random.default_rng(0)
-    rest = within_group(rest)
+    # A network may learn any value.
+    rest = _masked(within_group(rest), "#network", lambda node: isinstance(node.value, NetworkCall))
     scope = {name: 10 ** generator.uniform(-3, 3, 256) for name in rest.names}
     values = evaluate(rest, scope | {REGIME: generator.integers(8, size=256)}, np)
     return bool(np.any(values == 0) and np.all((values == 0) | np.isnan(values)))
@@ -172,11 +179,15 @@ def vanishes(expr: Expr, names: Collection[str]) -> bool:
 
 def within_group(expr: Expr) -> Expr:
     """`expr` with a symbol for whatever reaches across groups, which one group cannot decide."""
+    return _masked(expr, "#across", lambda node: node.op in ACROSS)
+
+
+def _masked(expr: Expr, prefix: str, is_hidden: Callable[[Expr], bool]) -> Expr:
     names: dict[Expr, Expr] = {}
 
     def visit(node: Expr, args: list[Expr]) -> Expr:
-        if node.op in ACROSS:
-            return names.setdefault(node, symbol(f"#across{len(names)}"))
+        if is_hidden(node):
+            return names.setdefault(node, symbol(f"{prefix}{len(names)}"))
         return rebuild(node, args)
 
     return fold(expr, visit)

@@ -16,6 +16,7 @@ from jaxepi.backend.types import Namespace, Numeric
 from jaxepi.expr.across import Product
 from jaxepi.expr.graph import ACROSS, Expr, fold
 from jaxepi.expr.matrix_support import links_name, supporting
+from jaxepi.expr.network import NetworkCall
 
 Option = TypeVar("Option", bound=Numeric)
 
@@ -113,6 +114,8 @@ def evaluate(
                 return _divide(args[0], args[1], xp)
             case "pow":
                 return _power(args[0], args[1], xp)
+        if isinstance(node.value, NetworkCall):
+            return node.value(scope, args, xp)
         return _call(node.function, args, xp)
 
     if xp is jnp:

@@ -14,6 +14,7 @@ from weakref import WeakValueDictionary
 from jaxtyping import Array
 
 from jaxepi.expr.across import Listed, Pick, Product, Sum
+from jaxepi.expr.network import NetworkCall
 from jaxepi.expr.symbols import TIME
 
 T = TypeVar("T")
@@ -29,7 +30,7 @@ class Expr:
     """One node: an operation and its arguments.
 
     `value` holds the `number` of a "constant", the `name` of a "symbol", or the `function` of a
-    "call". A "read" is a table, by `name`, at another time, and a "lookup" is what that becomes.
+    "call". A "read" calls a table or a network by `name`, and becomes a "lookup" or a "call".
     A "regime" node has one argument for each regime. One of `ACROSS` holds the names that were
     written, or once they are resolved its operation from `across`. Build nodes with `constant`,
     `symbol`, `apply` or Python's arithmetic, all of which simplify as they go.
@@ -51,7 +52,7 @@ class Expr:
                     [str(value)]
                     if op in ("symbol", "read")
                     else getattr(value, "names", ())
-                    if op == "lookup"
+                    if op == "lookup" or isinstance(value, NetworkCall)
                     else ()
                 )
                 node.names = frozenset(own).union(*(arg.names for arg in args))

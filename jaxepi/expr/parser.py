@@ -48,13 +48,18 @@ def as_read(text: str) -> str:
     return normalise(text.translate(_TYPOGRAPHY))
 
 
-def parse(text: str, tables: Collection[str] = ()) -> Expr:
-    """Read an expression, which may call `tables`. An `InputError` gives the place of a mistake."""
+def called_in(text: str) -> set[str]:
+    """The names that stand before a bracket."""
+    return set(re.findall(r"(\w+)\s*\(", normalise(text)))
+
+
+def parse(text: str, callables: Collection[str] = ()) -> Expr:
+    """Read an expression, which may call these tables and networks."""
     if len(text) > MAX_LENGTH:
         raise InputError(
             f"the expression has {len(text):,} characters; the limit is {MAX_LENGTH:,}."
         )
-    return _Parser(as_read(text), tables).whole()
+    return _Parser(as_read(text), callables).whole()
 
 
 def _truth(expr: Expr) -> Expr:
@@ -71,8 +76,8 @@ def _truth(expr: Expr) -> Expr:
 class _Parser:
     """Recursive descent, with Python's precedence."""
 
-    def __init__(self, text: str, tables: Collection[str]) -> None:
-        self.text, self.tables = text, tables
+    def __init__(self, text: str, callables: Collection[str]) -> None:
+        self.text, self.callables = text, callables
         self.tokens = [
             (str(match.lastgroup), match.group().strip(), match.end())
             for match in _TOKEN.finditer(text)
@@ -191,16 +196,16 @@ class _Parser:
         return expr
 
     def call(self, name: str) -> Expr:
-        if name in self.tables:
-            return self.closed(apply("read", self.either(), value=name))
-        if name not in FUNCTIONS:
+        if name not in FUNCTIONS and name not in self.callables:
             raise InputError(
                 f"'{name}' is not a function; for a product, write {name} * (...). "
-                + suggest(name, [*self.tables, *FUNCTIONS])
+                + suggest(name, [*self.callables, *FUNCTIONS])
             )
         args = [self.either()]
         while self.take(","):
             args.append(self.either())
+        if name in self.callables:
+            return self.closed(apply("read", *args, value=name))
         least, most = FUNCTIONS[name]
         if not least <= len(args) <= most:
             wanted = f"{least}" if least == most else f"at least {least}"

@@ -25,6 +25,7 @@ from jaxepi.model.features import is_random
 from jaxepi.model.model import Model
 from jaxepi.model.parts import timeline
 from jaxepi.model.parts.calendar import DAYS, Calendar, Date, is_date, without_dates
+from jaxepi.model.parts.network_tables import table_of
 from jaxepi.model.read_entry import as_count, as_number, as_table, located
 
 if TYPE_CHECKING:
@@ -166,7 +167,7 @@ class Scenario:
     def _tables(self) -> dict[str, object]:
         tables = {"format": FORMAT, "title": self.title} | self.model.to_tables()
         # The arrays themselves know their precision, and so how many digits they need.
-        arrays, dated = self.model.parameters, datetime.date
+        arrays, dated = self.model.arrays, datetime.date
         written = as_table(tables["parameters"], "parameters").items()
         tables["parameters"] = {
             n: v
@@ -176,6 +177,9 @@ class Scenario:
             else arrays[n]
             for n, v in written
         }
+        for network in self.model.declaration.networks:
+            with located(f"[parameters] {network.name}"):
+                tables["parameters"][network.name] = table_of(network.module(arrays))
         rows = as_table(tables.get("tables"), "tables").items()
         tables["tables"] = {n: as_table(entry, n) | {"values": arrays[n]} for n, entry in rows}
         tables |= {key: getattr(self, key) for key in (*_TASK_KEYS, "draws")}

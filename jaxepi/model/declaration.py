@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Collection, Iterable, Mapping
+from typing import TypeVar, cast
 
 from jaxepi.errors import InputError, suggest
 from jaxepi.expr.across import Sum
@@ -14,12 +15,14 @@ from jaxepi.expr.graph import (
     apply,
     constant,
     fold,
+    nodes,
     substitute,
     symbol,
     total,
     unchanged,
     uses,
 )
+from jaxepi.expr.network import Network
 from jaxepi.expr.symbols import STORED, TIME, Kind, split_index
 from jaxepi.model.flow import Flow, arrow_name, net_flow
 from jaxepi.model.formulas import Formulas
@@ -30,8 +33,10 @@ from jaxepi.model.parts.hidden import Hidden, belief_name
 from jaxepi.model.parts.parameter_noise import WALK, ParameterNoise
 from jaxepi.model.parts.priors import Prior
 from jaxepi.model.parts.space import Space
-from jaxepi.model.parts.timeline import Timeline
+from jaxepi.model.parts.timeline import Timeline, plain_entry
 from jaxepi.model.read_entry import check_regime_count, located
+
+Entry = TypeVar("Entry")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,6 +64,7 @@ class Declaration:
     counts: str | None = None
     # Each with the parameter, or the entry of one, that it is for. Only a fit reads them.
     priors: tuple[tuple[str, Prior], ...] = ()
+    networks: tuple[Network, ...] = ()
 
     @property
     def regimes(self) -> int:
@@ -66,7 +72,32 @@ class Declaration:
 
     @functools.cached_property
     def _formulas(self) -> Formulas:
-        return Formulas(dict(self.definitions), self.timeline, self.parameter_noise, self.kinds)
+        definitions, noises = dict(self.definitions), self.parameter_noise
+        return Formulas(definitions, self.timeline, noises, self.kinds, self.networks)
+
+    def network(self, name: str) -> Network | None:
+        return next((own for own in self.networks if own.name == name), None)
+
+    @functools.cached_property
+    def weights(self) -> frozenset[str]:
+        """The names of the networks' arrays."""
+        return frozenset(name for network in self.networks for name in network.shapes)
+
+    def is_whole(self, name: str) -> bool:
+        """Whether an array is a table's or a network's, and so is the same in every regime."""
+        return name in self.weights or self.timeline.table(name) is not None
+
+    def with_modules(self, arrays: dict[str, Entry]) -> dict[str, Entry]:
+        """With the arrays of each network put together as its module."""
+        if not self.weights.issubset(arrays) or not self.networks:
+            return arrays
+        others = {name: own for name, own in arrays.items() if name not in self.weights}
+        return others | {own.name: cast(Entry, own.module(arrays)) for own in self.networks}
+
+    def plain(self, value: object) -> object:
+        """A user's entry as `as_expression` takes it: see `plain_entry`."""
+        callables = [own.name for own in (*self.timeline.tables, *self.networks)]
+        return plain_entry(value, self.timeline.calendar, callables)
 
     def __getstate__(self) -> dict[str, object]:
         """The fields alone. Some of what is cached cannot be pickled."""
@@ -158,7 +189,7 @@ class Declaration:
         """Which axes the array of a parameter has. That of a table has only its rows."""
         if self.groups and (by := self.groups.by_name.get(name)):
             return Layout(False, tuple(self.axes[self.groups.names.index(axis)] for axis in by))
-        return layout_of(None if self.timeline.table(name) else value, self.axes)
+        return layout_of(None if self.is_whole(name) else value, self.axes)
 
     @property
     def axes(self) -> tuple[Axis, ...]:
@@ -302,6 +333,12 @@ class Declaration:
     def check_names(self, expr: Expr, parameters: Collection[str], *, state: bool = True) -> None:
         """Refuse names that `expr` cannot use. Without `state`, it may use only parameters."""
         known = [*parameters, *dict(self.definitions), *self.kinds]
+        for node in nodes(expr) if self.networks else ():
+            if node.op in ("read", "symbol") and (network := self.network(node.name)):
+                if node.op == "symbol":
+                    raise InputError(f"'{node}' is a network. Call it, as in {node}(t, I).")
+                network.check_call(len(node.args))
+                known.append(node.name)
         for name in sorted(expr.names.difference(known)):
             base, index = split_index(name)
             if self.groups and (by := self.groups.by_name.get(base)):
@@ -310,7 +347,7 @@ class Declaration:
                     f"'{name}': a group is picked by its label, as in {base}['{label}']."
                 )
             if index is None or base not in parameters or self.timeline.table(base):
-                hint = suggest(name, (own for own in known if not own.startswith("#")))
+                hint = suggest(name, (own for own in known if own[0] != "#" and "." not in own))
                 raise InputError(f"'{name}' is not a parameter or a compartment. {hint}")
             if index >= self.regimes:
                 raise InputError(f"'{name}': the regimes are numbered 0 to {self.regimes - 1}.")

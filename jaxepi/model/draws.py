@@ -26,10 +26,10 @@ def read_draws(
     for name, values in as_table(given, "[draws]").items():
         if name in without:
             continue
-        if name not in model.parameters:
-            hint = suggest(name, model.parameters)
+        if name not in model.arrays:
+            hint = suggest(name, model.arrays)
             raise InputError(f"[draws]: there is no parameter '{name}' that is a number. {hint}")
-        shape = model.parameters[name].shape
+        shape = model.arrays[name].shape
         try:
             array = np.asarray(values, model.dtype) if is_concrete(values) else jnp.asarray(values)
         except (TypeError, ValueError):
@@ -57,5 +57,5 @@ def draw_count(draws: Draws) -> int:
 
 def with_draw(model: Model, draws: Draws, number: Array | int) -> Model:
     """A derived model may have dropped a parameter, which then stays dropped."""
-    drawn = {name: own[number] for name, own in draws.items() if name in model.parameters}
-    return model.rebuilt(model.declaration, model.parameters | drawn)
+    drawn = {name: own[number] for name, own in draws.items() if name in model.arrays}
+    return model.rebuilt(model.declaration, model.arrays | drawn)

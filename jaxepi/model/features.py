@@ -150,11 +150,11 @@ def is_known_zero(model: Model, expr: Expr, varied: Collection[str] = ()) -> boo
     """Whether `expr` is 0 everywhere, whatever the traced and the `varied` parameters are."""
     declaration = model.declaration
     expr = declaration.expand(expr)
-    used = {split_index(name)[0] for name in expr.names} & model.parameters.keys()
+    used = {split_index(name)[0] for name in expr.names} & model.arrays.keys()
     return expr is ZERO or (
         not declaration.varies_with(Kind.CHANGING, expr)
         and used.isdisjoint(varied)
-        and is_concrete([model.parameters[name] for name in used])
+        and is_concrete([model.arrays[name] for name in used])
         and not np.any(model.scope(xp=np)(expr))
     )
 
@@ -163,7 +163,7 @@ def without_counts(model: Model) -> Model:
     """The same flows among continuous people."""
     if not model.declaration.counts:
         return model
-    return model.rebuilt(dataclasses.replace(model.declaration, counts=None), model.parameters)
+    return model.rebuilt(dataclasses.replace(model.declaration, counts=None), model.arrays)
 
 
 def without_idle_noise(
@@ -184,4 +184,4 @@ def without_idle_noise(
     if noise == declaration.noise and not idle:
         return model
     declaration = dataclasses.replace(declaration, noise=noise).without_noise_on(idle)
-    return model.rebuilt(declaration, model.parameters)
+    return model.rebuilt(declaration, model.arrays)

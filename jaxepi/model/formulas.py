@@ -1,4 +1,4 @@
-"""Writing out the names that stand for formulas: definitions, tables and changed parameters."""
+"""Writing out the names that stand for formulas: definitions, tables, networks and changes."""
 
 import graphlib
 from collections.abc import Collection, Mapping
@@ -15,6 +15,7 @@ from jaxepi.expr.graph import (
     symbol,
     unchanged,
 )
+from jaxepi.expr.network import Network, NetworkCall
 from jaxepi.expr.symbols import TIME, split_index
 from jaxepi.model.parts.interventions import intervened
 from jaxepi.model.parts.parameter_noise import ParameterNoise
@@ -30,9 +31,11 @@ class Formulas:
         timeline: Timeline,
         noises: Collection[ParameterNoise],
         others: Collection[str],
+        networks: Collection[Network],
     ) -> None:
         """`others` are the names that are not parameters."""
         self._timeline, self._others = timeline, others
+        self._networks = {network.name: NetworkCall(network) for network in networks}
         noisy = {noise.name: noise for noise in noises}
         self._changed, declared = timeline.changed.union(noisy), dict(definitions)
         declared |= {
@@ -50,7 +53,7 @@ class Formulas:
                 if name in noisy
                 else intervened(name, own, timeline.interventions)
             )
-        self._names = frozenset(name.name for name in formulas)
+        self._names = frozenset(name.name for name in formulas).union(self._networks)
         needs = {name: self._needed(formula, formulas) for name, formula in formulas.items()}
         try:
             order = list(graphlib.TopologicalSorter(needs).static_order())
@@ -74,7 +77,11 @@ class Formulas:
     def expand(self, expr: Expr) -> Expr:
         def visit(node: Expr, args: list[Expr]) -> Expr:
             if node.op == "read" and (table := self._timeline.table(node.name)):
+                if len(args) > 1:
+                    raise InputError(f"{node}: a table is read at one time.")
                 return table.at(args[0])
+            if node.op == "read" and node.name in self._networks:
+                return apply("call", *args, value=self._networks[node.name])
             if node.op != "symbol":
                 return rebuild(node, args)
             if base := self._changed_base(node):

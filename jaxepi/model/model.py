@@ -26,6 +26,7 @@ from jaxepi.model.reading.group_checks import check_groups
 from jaxepi.model.reading.hidden_checks import check_replaced
 from jaxepi.model.reading.noise_checks import check_noise
 from jaxepi.model.reading.read_model import read
+from jaxepi.model.reading.read_networks import read_network
 from jaxepi.model.reading.read_values import read_table_values, read_value
 from jaxepi.model.reading.reciprocity import warn_of_transposed_contacts
 from jaxepi.model.reading.time_checks import check_timeline
@@ -39,12 +40,13 @@ class Model(eqx.Module):
 
     The arguments are the tables of a scenario file. Wherever an expression is accepted, so is a
     Python function whose arguments are named after compartments, parameters or `t`. The leaves of
-    the module are its parameters and nothing else.
+    the module are the arrays of its parameters and nothing else.
 
     Args:
         initial: The initial value of each compartment, in order.
         flows: People per unit of time, keyed "S -> I", "-> S" (births) or "I ->" (deaths).
-        parameters: A number, a list with one for each regime, or a formula.
+        parameters: A number, a list with one for each regime, or a formula. Or an Equinox module,
+            which formulas call with its arguments as one vector, and which gives one number.
         infected: The compartments that carry infection forward.
         noise: By compartment, σ in dX = ... + σ X dW (Itô), or `sigma` and a `source` that several
             follow. By parameter, the level of `white` or `gamma` noise, or a `walk` and `pull`.
@@ -87,7 +89,8 @@ class Model(eqx.Module):
     """
 
     declaration: Declaration = eqx.field(static=True)
-    parameters: dict[str, Array]
+    # The parameters that are numbers, the rows of each table, and each array of each network.
+    arrays: dict[str, Array]
 
     def __init__(
         self,
@@ -113,7 +116,7 @@ class Model(eqx.Module):
         counts: Mapping[str, str] | str | None = None,
         priors: Mapping[str, str] | None = None,
     ) -> None:
-        self.declaration, self.parameters, diagonal = read(
+        self.declaration, self.arrays, diagonal = read(
             {
                 "initial": initial,
                 "flows": flows,
@@ -137,14 +140,19 @@ class Model(eqx.Module):
                 "priors": priors,
             }
         )
-        check_timeline(self.declaration, self.parameters)
-        self.declaration.check(self.parameters)
-        check_groups(self.declaration, self.parameters)
-        check_noise(self.declaration, self.parameters)
-        if is_concrete(self.parameters):
-            check_values(self.declaration, self.parameters)
-            check_diagonal(self.declaration, self.parameters, diagonal)
-            warn_of_transposed_contacts(self.declaration, self.parameters, self.parameters)
+        check_timeline(self.declaration, self.arrays)
+        self.declaration.check(self.arrays)
+        check_groups(self.declaration, self.arrays)
+        check_noise(self.declaration, self.arrays)
+        if is_concrete(self.arrays):
+            check_values(self.declaration, self.arrays)
+            check_diagonal(self.declaration, self.arrays, diagonal)
+            warn_of_transposed_contacts(self.declaration, self.arrays, self.arrays)
+
+    @property
+    def parameters(self) -> dict[str, Array]:
+        """By name, each parameter that is not a formula. A network is its Equinox module."""
+        return self.declaration.with_modules(self.arrays)
 
     @property
     def compartments(self) -> tuple[str, ...]:
@@ -177,7 +185,7 @@ class Model(eqx.Module):
     @property
     def dtype(self) -> np.dtype:
         """The precision that the model is computed in: that of its parameters."""
-        return jnp.result_type(float, *self.parameters.values())
+        return jnp.result_type(float, *self.arrays.values())
 
     @property
     def calendar(self) -> Calendar | None:
@@ -201,7 +209,8 @@ class Model(eqx.Module):
             0.5
         """
         known = [*self.parameters, *dict(self.declaration.definitions)]
-        parameters, formulas, timeline = dict(self.parameters), {}, self.declaration.timeline
+        networks = {network.name: network for network in self.declaration.networks}
+        parameters, formulas, timeline = dict(self.arrays), {}, self.declaration.timeline
         groups, by = self.declaration.groups, {}
         for key, value in values.items():
             name = normalise(key)
@@ -214,10 +223,16 @@ class Model(eqx.Module):
             if name not in known:
                 raise InputError(f"there is no parameter '{key}'. {suggest(name, known)}")
             with located(f"parameter {name}"):
+                if name in networks:
+                    for old in networks[name].shapes:
+                        del parameters[old]
+                    networks[name], weights = read_network(name, value)
+                    parameters |= {n: own.astype(self.dtype) for n, own in weights.items()}
+                    continue
                 if table := timeline.table(name):
                     entry = read_table_values(value, table, groups)
                 else:
-                    value, own = timeline.plain(value), groups and groups.by_name.get(name)
+                    value, own = self.declaration.plain(value), groups and groups.by_name.get(name)
                     entry, by[name] = read_value(value, self.regimes, self.grid, groups, own)
             if isinstance(entry, Expr):
                 formulas[name] = entry
@@ -226,6 +241,8 @@ class Model(eqx.Module):
                 formulas[name] = None
                 parameters[name] = entry.astype(self.dtype) if entry.dtype != self.dtype else entry
         declaration = self.declaration.with_definitions(formulas)
+        if tuple(networks.values()) != declaration.networks:
+            declaration = dataclasses.replace(declaration, networks=tuple(networks.values()))
         if groups and groups.with_by(by) != groups:
             declaration = dataclasses.replace(declaration, groups=groups.with_by(by))
         if declaration is not self.declaration:
@@ -246,7 +263,7 @@ class Model(eqx.Module):
         """A model from parts that an algorithm derived, without any checks."""
         model = copy.copy(self)
         object.__setattr__(model, "declaration", declaration)
-        object.__setattr__(model, "parameters", dict(parameters))
+        object.__setattr__(model, "arrays", dict(parameters))
         return model
 
     def astype(self, dtype: DType) -> "Model":
@@ -257,14 +274,14 @@ class Model(eqx.Module):
         """Read and check an expression of this model, or the name of one of its flows."""
         if names_flow(value):
             return self.flows[self.declaration.flow_index(value)].rate
-        expr = as_expression(self.declaration.timeline.plain(value), self.regimes)
-        self.declaration.check_names(expr, self.parameters)
+        expr = as_expression(self.declaration.plain(value), self.regimes)
+        self.declaration.check_names(expr, self.arrays)
         return self.declaration.expand(expr)
 
     def scope(self, regime: Numeric | None = None, xp: Namespace = jnp) -> Scope:
         """Evaluates expressions in `regime`; by default in all of them, along the last axis."""
         regime = np.arange(self.regimes) if regime is None else regime
-        return Scope(self.declaration, self.parameters, regime, self.dtype, xp)
+        return Scope(self.declaration, self.arrays, regime, self.dtype, xp)
 
     def initial_state(self, regime: int = 0) -> Float[Array, "compartments *axes"]:
         """The value of each compartment at the first time, if the chain starts in `regime`.
@@ -347,12 +364,11 @@ class Model(eqx.Module):
         declared, names = self.declaration, self.compartments
         numbers = {
             name: np.asarray(value).tolist() if is_concrete(value) else value
-            for name, value in self.parameters.items()
+            for name, value in self.arrays.items()
         }
         timed = declared.timeline.to_tables(numbers)
-        numbers = {
-            name: value for name, value in numbers.items() if not declared.timeline.table(name)
-        }
+        numbers = {name: value for name, value in numbers.items() if not declared.is_whole(name)}
+        modules = {network.name: network.module(self.arrays) for network in declared.networks}
         if calendar := self.calendar:
             dated = (name for name in calendar.dated if isinstance(numbers.get(name), float))
             numbers |= {name: calendar.as_entry(cast(float, numbers[name])) for name in dated}
@@ -381,7 +397,7 @@ class Model(eqx.Module):
             "infected": list(self.infected),
             **(groups.to_tables() if groups else {}),
             "initial": initial,
-            "parameters": numbers | {name: as_entry(e) for name, e in declared.definitions},
+            "parameters": numbers | {n: as_entry(e) for n, e in declared.definitions} | modules,
             "flows": {flow.name: as_entry(flow.rate) for flow in flows},
             "noise": levels,
         }
@@ -391,7 +407,7 @@ class Model(eqx.Module):
             tables["switching"] = {"rates": rates, **start}
         if declared.counts:
             tables["counts"] = {"method": declared.counts}
-        if priors := in_force(declared.priors, self.parameters):
+        if priors := in_force(declared.priors, self.arrays):
             tables["priors"] = {key: prior.text for key, prior in priors.items()}
         if declared.hidden:
             tables["hidden"] = declared.hidden.to_table()
@@ -400,7 +416,7 @@ class Model(eqx.Module):
         return tables | timed
 
     def __repr__(self) -> str:
-        return printing.equations(self.declaration, self.parameters)
+        return printing.equations(self.declaration, self.arrays)
 
 
 def check_is_model(model: object) -> None:

@@ -61,7 +61,9 @@ def equations(declaration: Declaration, parameters: Mapping[str, Array]) -> str:
         motion = f"dW_{source}" if (source := dict(declaration.sources).get(name)) else motion
         lines.append(f"d{name} = ({drift}) dt" + (f" + {noise} {motion}" * (noise is not ZERO)))
     starts = zip(declaration.compartments, declaration.initial, strict=True)
-    values = [f"{name} = {_value(name, value, declaration)}" for name, value in parameters.items()]
+    numbers = ((name, own) for name, own in parameters.items() if name not in declaration.weights)
+    values = [f"{name} = {_value(name, value, declaration)}" for name, value in numbers]
+    values += [f"{own.name} = a network of {own.size} weights" for own in declaration.networks]
     values += [f"{name} = {formula}" for name, formula in declaration.definitions]
     details = {
         "infected": ", ".join(declaration.infected),

@@ -29,7 +29,12 @@ def read_reference(
             f"'{name}' is a compartment, not a parameter. To vary its initial value, write "
             f'{name} = "{name}0" in [initial], give {name}0 in [parameters], and name {name}0.'
         )
-    known = [*parameters, *dict(declaration.definitions)]
+    if declaration.network(name):
+        raise InputError(
+            f"'{name}' is a network, so one number cannot vary it. Multiply its call by a "
+            "parameter, and name that."
+        )
+    known = [*(own for own in parameters if "." not in own), *dict(declaration.definitions)]
     if name not in known:
         raise InputError(f"there is no parameter '{name}'. {suggest(name, known)}")
     if not bracket:

@@ -62,7 +62,7 @@ def signal_of(model: Model) -> Hidden:
 
 def _by_regime(model: Model) -> set[str]:
     """The parameters, numbers or formulas, that can differ between regimes."""
-    names = [*model.parameters, *dict(model.declaration.definitions)]
+    names = [*model.arrays, *dict(model.declaration.definitions)]
     return {name for name in names if model.scope().varies_by_regime(symbol(name))}
 
 
@@ -149,7 +149,7 @@ def filtered(model: Model) -> Model:
     noise = tuple(apply("sqrt", mean(s**2)) if varies(s) else s for s in declaration.noise)
     hidden = dataclasses.replace(hidden, track=True, averaged=frozenset(written_out))
     derived = dataclasses.replace(declaration, flows=flows, noise=noise, hidden=hidden)
-    return model.rebuilt(derived, model.parameters)
+    return model.rebuilt(derived, model.arrays)
 
 
 def assume(model: Model, regime: int) -> Model:
@@ -179,7 +179,7 @@ def assume(model: Model, regime: int) -> Model:
     if regime >= model.regimes:
         raise InputError(f"regime is {regime}; regimes are numbered 0 to {model.regimes - 1}.")
     declaration, listed = model.declaration, _by_regime(model)
-    parameters = {name: _value_in(model, name, regime) for name in model.parameters}
+    parameters = {name: _value_in(model, name, regime) for name in model.arrays}
     others: dict[str, str] = {}
 
     def rename(name: str) -> Expr:
@@ -188,7 +188,7 @@ def assume(model: Model, regime: int) -> Model:
             return constant(index == regime)
         if index is None or index == regime or base not in listed:
             return symbol(base)
-        return symbol(others.setdefault(name, _unused(f"{base}_{index}", model)))
+        return symbol(others.setdefault(name, unused_name(f"{base}_{index}", model)))
 
     alone = dataclasses.replace(declaration, rates=((ZERO,),), start=None, hidden=None)
     derived = alone.mapped(lambda expr: in_regime(expr, regime, rename))
@@ -202,7 +202,7 @@ def assume(model: Model, regime: int) -> Model:
 
 
 def _value_in(model: Model, name: str, regime: int) -> Array:
-    value = model.parameters[name]
+    value = model.arrays[name]
     layout = model.declaration.layout(name, value)
     if not layout.by_regime:
         return value
@@ -214,7 +214,7 @@ def _taken(model: Model) -> set[str]:
     return {*model.parameters, *dict(model.declaration.definitions), *model.compartments}
 
 
-def _unused(name: str, model: Model) -> str:
+def unused_name(name: str, model: Model) -> str:
     while name in _taken(model):
         name += "_"
     return name
@@ -243,14 +243,14 @@ def belief_policy(model: Model, controls: str | Iterable[str]) -> Model:
         (belief[0] * p_0 + belief[1] * p_1) * I
     """
     require(model, SUPPORTED, "belief_policy")
-    hidden, parameters, formulas = signal_of(model), dict(model.parameters), {}
+    hidden, parameters, formulas = signal_of(model), dict(model.arrays), {}
     for name in dict.fromkeys(
         map(normalise, [controls] if isinstance(controls, str) else controls)
     ):
-        if name not in model.parameters:
+        if name not in model.arrays:
             raise InputError(
                 f"controls: '{name}' is not a parameter with a numeric value. "
-                + suggest(name, model.parameters)
+                + suggest(name, model.arrays)
             )
         own = [f"{name}_{k}" for k in range(model.regimes)]
         if clash := _taken(model).intersection(own):

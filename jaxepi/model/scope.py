@@ -47,7 +47,7 @@ class Scope(dict[str, Numeric]):
             array = self.xp.moveaxis(array, 0, -1) if is_table else array
             value = placed(array, groups.dimensions(by), len(groups.axes) + 1)
             value = self.xp.moveaxis(value, -1, 0)[..., None] if is_table else value
-        elif self.declaration.timeline.table(name):
+        elif self.declaration.is_whole(name):
             value = self.xp.asarray(self.parameters[name], self.dtype)
         else:
             base, index = split_index(name)
@@ -96,6 +96,7 @@ def varies_in_space(
     """Whether `expr` uses a position or a parameter field."""
     if declaration.space is None:
         return False
-    values = (parameters.get(split_index(name)[0]) for name in declaration.expand(expr).names)
+    names = declaration.expand(expr).names - declaration.weights
+    values = (parameters.get(split_index(name)[0]) for name in names)
     has_field = any(layout_of(value, declaration.axes).axes for value in values)
     return has_field or declaration.varies_with(Kind.POSITION, expr)

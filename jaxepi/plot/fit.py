@@ -100,7 +100,7 @@ def _with_dates(model: Model, forecast: Forecast, unit: str) -> Model:
         model.declaration.timeline, calendar=Calendar(start.item(), unit)
     )
     declaration = dataclasses.replace(model.declaration, timeline=timeline)
-    return model.rebuilt(declaration, model.parameters)
+    return model.rebuilt(declaration, model.arrays)
 
 
 def _by_group(

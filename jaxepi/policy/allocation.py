@@ -254,7 +254,7 @@ def allocate(
             AccuracyWarning,
             stacklevel=2,
         )
-    field = best.parameters[name][0]
+    field = best.arrays[name][0]
     assert declared.space is not None
     return Allocation(
         control=name,

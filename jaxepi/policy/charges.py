@@ -36,7 +36,7 @@ def expressions_of(model: Model, charges: Iterable[Charge]) -> list[Expr]:
 
 
 def _formula(model: Model, value: object) -> Expr:
-    return as_expression(model.declaration.timeline.plain(value), model.regimes)
+    return as_expression(model.declaration.plain(value), model.regimes)
 
 
 def uses_single_numbers(model: Model, value: object) -> bool:
@@ -87,7 +87,7 @@ def _read(
             return Charge(ZERO, symbol(OUTPUT + flow), (people,))
         return Charge(_rate(model, people))
     formula = _formula(model, value)
-    declaration.check_names(formula, [*model.parameters, *(o.name for o in timeline.outputs)])
+    declaration.check_names(formula, [*model.arrays, *(o.name for o in timeline.outputs)])
     if declaration.groups:
         check_one_number(declaration, formula)
         formula = declaration.expand(formula)  # While the axes of the outputs are known.
@@ -103,8 +103,8 @@ def _read(
 
         def differs(name: str) -> bool:
             base, regime = split_index(name)
-            is_plain = not timeline.table(base) and not declared_by(model, base)
-            axes = getattr(model.parameters.get(base), "ndim", 0) if is_plain else 0
+            is_plain = not declaration.is_whole(base) and not declared_by(model, base)
+            axes = getattr(model.arrays.get(base), "ndim", 0) if is_plain else 0
             return base in stepwise or name in declaration.kinds or axes > (regime is not None)
 
         series = any(output.is_series and output.name in expr.names for output in used)

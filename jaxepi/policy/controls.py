@@ -102,7 +102,7 @@ class Controls(eqx.Module):
 
     def declared(self, model: Model) -> dict[str, Array] | None:
         """The controls' values in `model`, unless one is a formula or has too many values."""
-        own = {name: model.parameters.get(name) for name in self.names}
+        own = {name: model.arrays.get(name) for name in self.names}
         pairs = list(zip(own.values(), self.shapes, strict=True))
         if any(value is None or value.shape not in (shape, ()) for value, shape in pairs):
             return None
@@ -131,7 +131,7 @@ class Controls(eqx.Module):
 def with_values(model: Model, values: Mapping[str, Array]) -> Model:
     """`model.replace` for numeric parameters, without its checks."""
     spread = {name: spread_over_groups(model, name, value) for name, value in values.items()}
-    return model.rebuilt(model.declaration, model.parameters | spread)
+    return model.rebuilt(model.declaration, model.arrays | spread)
 
 
 def describe(values: Mapping[str, ArrayLike]) -> str:
@@ -162,15 +162,15 @@ def describe_declared(model: Model, names: Iterable[str]) -> str:
     def one(name: str) -> str:
         if name in formulas:
             return f"{name} = {formulas[name]}"
-        if calendar and name in calendar.dated and not model.parameters[name].ndim:
-            return f"{name} = {calendar.describe(float(model.parameters[name]))}"
-        return _described(name, model.parameters[name], axes_named(model, declared_by(model, name)))
+        if calendar and name in calendar.dated and not model.arrays[name].ndim:
+            return f"{name} = {calendar.describe(float(model.arrays[name]))}"
+        return _described(name, model.arrays[name], axes_named(model, declared_by(model, name)))
 
     return ", ".join(map(one, names))
 
 
 def parameter_name(model: Model, given: object) -> str:
-    name, regime = read_reference(model.declaration, model.parameters, given)
+    name, regime = read_reference(model.declaration, model.arrays, given)
     check_not_table(model.declaration, name)
     if regime is not None:
         raise InputError(
@@ -318,7 +318,7 @@ def only_initial(model: Model) -> set[str]:
     """The parameters that set the initial state, and nothing that comes after it."""
     declared = model.declaration
     later = dataclasses.replace(declared, initial=(ZERO,) * len(declared.initial))
-    used_later = names_in(equations(model.rebuilt(later, model.parameters), ()))
+    used_later = names_in(equations(model.rebuilt(later, model.arrays), ()))
     return names_in(declared.expanded.initial) - used_later
 
 
@@ -327,7 +327,7 @@ def check_effects(model: Model, names: Sequence[str], costs: Iterable[Expr] = ()
     exprs = equations(model, costs)
     zeros = {
         name: ZERO
-        for name, value in model.parameters.items()
+        for name, value in model.arrays.items()
         if name not in names and is_concrete(value) and not np.any(np.asarray(value))
     }
     used, live = names_in(exprs), names_in(substitute(expr, zeros) for expr in exprs)

@@ -71,7 +71,7 @@ class _Line(eqx.Module):
     def at(self, value: ArrayLike) -> Model:
         value = jnp.asarray(value, self.model.dtype)
         if self.place is not None:
-            own = self.model.parameters[self.name]
+            own = self.model.arrays[self.name]
             value = jnp.broadcast_to(own, own.shape or self.model.regimes).at[self.place].set(value)
         return with_values(self.model, {self.name: value})
 
@@ -181,7 +181,7 @@ def critical(
     line = _Line(model, searching, Growth("", None), name, place)
     fixed = without_derivatives(line)
     if bounds is None:
-        own = fixed.model.parameters[name]
+        own = fixed.model.arrays[name]
         probes = [fixed.at(_present(own, place)), fixed.at(1.0)]
         probes = probes[:1] if name in timing_names(model) else probes
     else:
@@ -272,14 +272,14 @@ def _corrected(
 
 
 def _read_parameter(model: Model, parameter: object) -> tuple[Model, str, tuple[int, ...] | None]:
-    name, place = read_varied(model.declaration, model.parameters, parameter)
+    name, place = read_varied(model.declaration, model.arrays, parameter)
     if (groups := model.declaration.groups) and name in groups.by_name:
         return model, name, place
     if place is not None and name in timing_names(model):
         raise InputError(
             f"'{name}' is a time, which is the same in all regimes. Leave out [{place[0]}]."
         )
-    if name not in model.parameters or model.parameters[name].ndim > 1:
+    if name not in model.arrays or model.arrays[name].ndim > 1:
         formula = dict(model.declaration.definitions).get(name)
         if formula is None or formula.names:
             what = "a field" if formula is None else f"the formula {formula}"
@@ -302,14 +302,14 @@ def _is_always_valid(model: Model) -> Array:
         always = Intervention(own.name, ZERO, None, None, None, None, own.sets, own.scales)
         timeline = dataclasses.replace(declaration.timeline, interventions=(always,))
         during = dataclasses.replace(declaration, timeline=timeline)
-        valid &= is_valid(model.rebuilt(during, model.parameters))
+        valid &= is_valid(model.rebuilt(during, model.arrays))
     return valid
 
 
 @functools.partial(jax.jit, static_argnums=1)
 def _ladder(line: _Line, half: int) -> Array:
     """Values that grow geometrically both ways from the present one, while the model is valid."""
-    present = _present(line.model.parameters[line.name], line.place)
+    present = _present(line.model.arrays[line.name], line.place)
     size, steps = jnp.where(present == 0, 1, present), np.arange(1, half + 1)
     factors = (2.0 ** (steps * (steps + 7) / 8)).astype(present.dtype)
     lower = jnp.append(0, present / factors[:-1][::-1])

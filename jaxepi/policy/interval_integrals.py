@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxepi.backend.path_blocks import map_paths
-from jaxepi.backend.types import Key
+from jaxepi.backend.types import Key, Numeric
 from jaxepi.expr.graph import ZERO, Expr
 from jaxepi.model.draws import Draws
 from jaxepi.model.model import Model
@@ -32,7 +32,8 @@ class Totals(NamedTuple):
     score: Float[Array, " paths"] | None
     status: Array
     course: Float[Array, "paths intervals+1 columns"] | None
-    """The compartments, then the share of groups for which each triggered intervention is on."""
+    """The compartments, then the share of groups for which each triggered intervention is on,
+    then what is watched."""
 
 
 class Horizon(eqx.Module):
@@ -48,6 +49,7 @@ class Horizon(eqx.Module):
     settles: bool = eqx.field(static=True, default=False)
     """Whether the people along flows are counted only after the first interval."""
     draws: Draws | None = None
+    watched: tuple[Expr, ...] = eqx.field(static=True, default=())
 
     @property
     def readout(self) -> Readout:
@@ -95,10 +97,12 @@ def _block(prepared: tuple, paths: Array) -> Totals:
     horizon, values, key, stepper, chains = prepared
     sources, axes = stepper.sources(key, paths), horizon.model.declaration.axes
 
-    def totals(state: State) -> Array:
+    def totals(state: State, time: Numeric) -> Array:
         people = [total_over(axes, field) for field in stepper.values(state)]
         switches = (state.symbols[name] for name in horizon.model.declaration.switches)
-        return jnp.stack([*people, *(on.reshape(-1, len(paths)).mean(0) for on in switches)])
+        shares = (on.reshape(-1, len(paths)).mean(0) for on in switches)
+        watched = (stepper.scope(state, time)(expr).ravel() for expr in horizon.watched)
+        return jnp.stack(jnp.broadcast_arrays(*people, *shares, *watched))
 
     def set_controls(stepper: Stepper, state: State, span: Span) -> tuple[Stepper, State]:
         now, chains = span.given
@@ -112,15 +116,21 @@ def _block(prepared: tuple, paths: Array) -> Totals:
         earlier, chain = chains
         return stepper.with_chain(chain), chain.taking_over(state, earlier)
 
-    def look(_stepper: Stepper, state: State, *_: object) -> tuple[State, None, Array | None]:
-        return state, None, totals(state) if horizon.keeps_course else None
+    def look(
+        _stepper: Stepper, state: State, span: Span, _: None
+    ) -> tuple[State, None, Array | None]:
+        return (
+            state,
+            None,
+            totals(state, span.start + span.length) if horizon.keeps_course else None,
+        )
 
     first, length = stepper.start(sources), horizon.until / horizon.intervals
     times = length * jnp.arange(horizon.intervals, dtype=length.dtype)
     spans = Span(times, jnp.full_like(times, length), (values, chains))
     last, _, course = over_times(stepper, sources, first, spans, look, before=set_controls)
     if course is not None:
-        course = jnp.concatenate([totals(first)[None], course])
+        course = jnp.concatenate([totals(first, 0.0)[None], course])
     fault = last.ledger.fault
     ending = with_values(stepper.model, {name: value[-1] for name, value in values.items()})
     charged = _charged(horizon, stepper.with_model(ending), last)

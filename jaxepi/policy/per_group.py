@@ -54,7 +54,7 @@ def read_per_group(
             raise InputError("per_group: the model has no [groups]. Add them, or drop this.")
         with located(f"per_group, {name}"):
             by, own = groups.read_by(entry, matrix=True), declared_by(model, name)
-            is_array = name in model.parameters
+            is_array = name in model.arrays
             if name in timing:
                 raise InputError(
                     "it times a window or an event, which is the same for all groups. For a date "
@@ -62,7 +62,7 @@ def read_per_group(
                 )
             if not by:
                 raise InputError(f'name an axis, such as "{groups.names[0]}".')
-            if is_array and model.declaration.layout(name, model.parameters[name]).by_regime:
+            if is_array and model.declaration.layout(name, model.arrays[name]).by_regime:
                 raise InputError(f"'{name}' differs by regime. {one_of_each(name)}")
             is_reordered = is_array and sorted(own) == sorted(by) and own != by
             if is_reordered or any(own.count(axis) > by.count(axis) for axis in own):
@@ -94,7 +94,7 @@ def widened(model: Model, per_group: Mapping[str, By]) -> Model:
         else:
             stands = {axis: [k for k, other in enumerate(by) if other == axis] for axis in own}
             places = [stands[axis].pop(0) for axis in own]
-            value = jnp.transpose(model.parameters[name], np.argsort(places).tolist())
+            value = jnp.transpose(model.arrays[name], np.argsort(places).tolist())
             value = value.reshape([size if k in places else 1 for k, size in enumerate(shape)])
             entry = {"by": by, "values": jnp.broadcast_to(value, shape)}
         with located(f"per_group, {name}"):

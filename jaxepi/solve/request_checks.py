@@ -162,7 +162,7 @@ def check_underflow(model: Model, dtype: DType) -> None:
     """Refuse an initial value that `dtype` takes for 0, and warn of such a parameter."""
     if not is_concrete(model):
         return
-    scope = Scope(model.declaration, model.parameters, np.arange(model.regimes), np.float64, np)
+    scope = Scope(model.declaration, model.arrays, np.arange(model.regimes), np.float64, np)
     for name, expr in zip(model.compartments, model.declaration.initial, strict=True):
         if size := lost_size(scope(expr).T, dtype):
             cure = " Use float64." if dtype == jnp.float32 else ""
@@ -172,7 +172,7 @@ def check_underflow(model: Model, dtype: DType) -> None:
             )
     # In the model's own precision, parameters were checked when they were read.
     if dtype != model.dtype:
-        for value in model.parameters.values():
+        for value in model.arrays.values():
             warn_of_lost_parameter(value, dtype)
 
 

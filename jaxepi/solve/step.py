@@ -123,7 +123,7 @@ def _solve(
     values, lifts = scales.normalise(state.values, state.lifts, [*map(scope, scales.imports)])
     field = FlowField(
         model.declaration,
-        model.parameters,
+        model.arrays,
         step.symbols,
         origin=step.time,
         lifts=lifts,

@@ -15,7 +15,8 @@ from jaxepi.backend.path_blocks import FUSED_CELLS
 from jaxepi.backend.random_streams import Purpose
 from jaxepi.backend.types import DType, Key, Numeric, Values
 from jaxepi.expr.evaluation import SELECT_LIMIT
-from jaxepi.expr.graph import Expr, uses
+from jaxepi.expr.graph import Expr, nodes
+from jaxepi.expr.network import NetworkCall
 from jaxepi.expr.symbols import TIME
 from jaxepi.model.features import require
 from jaxepi.model.flow import Flow
@@ -49,14 +50,16 @@ def is_fusable(
         and not declared.space
         and math.prod(declared.shape) <= FUSED_CELLS
         and model.regimes <= SELECT_LIMIT
-        and not any(uses(expr, "call") for expr in (*used, *integrands))
+        and all(_is_elementwise(node) for node in nodes(*used, *integrands) if node.op == "call")
     )
+
+
+def _is_elementwise(call: Expr) -> bool:
+    return isinstance(call.value, NetworkCall) and call.value.network.is_elementwise
 
 
 def _coefficients(model: Model) -> dict[str, Array]:
-    tables = (
-        own.coefficients(model.parameters[own.name]) for own in model.declaration.timeline.tables
-    )
+    tables = (own.coefficients(model.arrays[own.name]) for own in model.declaration.timeline.tables)
     return {key: column for table in tables for key, column in table.items()} | matrix_links(model)
 
 
@@ -257,9 +260,9 @@ def _by_path(leg: Leg) -> Leg:
     paths = leg.sources[Purpose.START].offset.shape[-1]
     widened = {
         name: value
-        if model.declaration.timeline.table(name)
+        if model.declaration.is_whole(name)
         else jnp.repeat(value.reshape(-1, 1), paths, axis=1)
-        for name, value in model.parameters.items()
+        for name, value in model.arrays.items()
     }
     wide = model.rebuilt(model.declaration, widened)
     return eqx.tree_at(lambda leg: leg.machinery.model, leg, wide)

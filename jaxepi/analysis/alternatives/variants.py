@@ -47,9 +47,7 @@ def _switch_of(name: str | None) -> str:
 
 def with_timeline(model: Model, **parts: object) -> Model:
     timeline = dataclasses.replace(model.declaration.timeline, **parts)
-    return model.rebuilt(
-        dataclasses.replace(model.declaration, timeline=timeline), model.parameters
-    )
+    return model.rebuilt(dataclasses.replace(model.declaration, timeline=timeline), model.arrays)
 
 
 def with_alternatives(model: Model, given: Mapping[str, Mapping[str, object]] | None) -> Model:
@@ -61,7 +59,7 @@ def with_alternatives(model: Model, given: Mapping[str, Mapping[str, object]] | 
         for name, entry in as_table(given, "alternatives").items():
             with located(f'[alternatives] "{name}"'):
                 entry = as_table(entry, "its keys", ("without", "set"))
-                entry = set_by_group(entry | {"set": timeline.plain(entry.get("set"))}, by)
+                entry = set_by_group(entry | {"set": model.declaration.plain(entry.get("set"))}, by)
                 table[name] = with_listed_formulas(entry, groups)
         chosen = read_alternatives(table, model.regimes, [own.name for own in timeline.tables])
     else:
@@ -75,7 +73,7 @@ def with_alternatives(model: Model, given: Mapping[str, Mapping[str, object]] | 
             '"fewer contacts" = { set = { beta = 0.2 } }.'
         )
     model = with_timeline(model, alternatives=chosen)
-    check_timeline(model.declaration, model.parameters)
+    check_timeline(model.declaration, model.arrays)
     return model
 
 
@@ -97,7 +95,7 @@ def _variant(model: Model, alternative: Alternative) -> Model:
         return dataclasses.replace(own, enabled=ZERO, **idle)
 
     model = _with_removable(model, removed)
-    formulas, parameters = dict(model.declaration.definitions), dict(model.parameters)
+    formulas, parameters = dict(model.declaration.definitions), dict(model.arrays)
     values, declaration = {}, model.declaration
     for name, entry in alternative.sets:
         # In its own `set`, a parameter stands for the baseline's: closing = "closing - 7".
@@ -198,9 +196,9 @@ def unified(model: Model, models: Sequence[Model]) -> list[Model]:
     for index, (own, without) in enumerate(zip(models, removed, strict=True)):
         hidden = {_switch_of(name): name not in without for name in optional}
         hidden |= {_WHICH: index} if varied else {}
-        by |= {_number_of(n) if n in varied else n: _by(own, n) for n in own.parameters}
+        by |= {_number_of(n) if n in varied else n: _by(own, n) for n in own.arrays}
         numbers.append(
-            {_number_of(n) if n in varied else n: value for n, value in own.parameters.items()}
+            {_number_of(n) if n in varied else n: value for n, value in own.arrays.items()}
             | {name: jnp.asarray(value, model.dtype) for name, value in hidden.items()}
         )
     # A number that an alternative does not use is borrowed, so that it is at least a valid one.
@@ -224,10 +222,8 @@ def unified_draws(model: Model, draws: Draws) -> list[Draws]:
     def at(number: Array) -> list[Draws]:
         drawn = with_draw(model, draws, number)
         shared = unified(drawn, list(variants(drawn).values()))
-        names = {
-            n for own in shared for n, value in own.parameters.items() if not is_concrete(value)
-        }
-        return [{name: own.parameters[name] for name in names} for own in shared]
+        names = {n for own in shared for n, value in own.arrays.items() if not is_concrete(value)}
+        return [{name: own.arrays[name] for name in names} for own in shared]
 
     return jax.vmap(at)(jnp.arange(draw_count(draws)))
 

@@ -111,7 +111,7 @@ def repeats(model: Model, expr: Expr, period: Numeric | None) -> AnyArray:
     if period is None or not declaration.varies_with(Kind.TIME, expr):
         return np.array(True)
     used = {split_index(name)[0] for name in declaration.expand(expr).names}
-    values = {name: value for name, value in model.parameters.items() if name in used}
+    values = {name: value for name, value in model.arrays.items() if name in used}
     if is_concrete((values, period)):
         xp, dtype, period = np, np.dtype(float), float(period)
     else:

@@ -107,7 +107,7 @@ def first_steps(model: Model, part: Linearised, period: Numeric | None) -> int |
     if not speeds or len(speeds) == 1:
         return first
     used = {split_index(name)[0] for speed in speeds for name in speed.names}
-    if not is_concrete([model.parameters[name] for name in used]):
+    if not is_concrete([model.arrays[name] for name in used]):
         return min(8 * FIRST_STEPS, most)
     _, repeats, turns = _common_period(model, speeds, np)
     if not repeats:
@@ -157,7 +157,7 @@ def cycle(model: Model, part: Linearised, period: Numeric | None, steps: int) ->
     clocks = {timing(pulse.event) for pulse in part.pulses}
     exprs, end = tuple(e for e in part.expressions if e not in clocks), start + length
     jumps = jump_times(
-        model.rebuilt(bare, model.parameters), start, end, steps // _STEPS_PER_JUMP, exprs
+        model.rebuilt(bare, model.arrays), start, end, steps // _STEPS_PER_JUMP, exprs
     )
     jumps, pulses = _with_pulses(model, part, jumps, start, end)
     breaks = jnp.concatenate([start[None], jumps, end[None]])

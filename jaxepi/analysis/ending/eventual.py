@@ -70,8 +70,8 @@ def eventually(declaration: Declaration, expr: Expr) -> Eventual:
 
 def known_value(model: Model, expr: Expr, **values: np.ndarray | float) -> np.ndarray | None:
     """The value of a written-out expression; None if it needs a parameter that is traced."""
-    used = {split_index(name)[0] for name in expr.names} & model.parameters.keys()
-    if not is_concrete([model.parameters[name] for name in used]):
+    used = {split_index(name)[0] for name in expr.names} & model.arrays.keys()
+    if not is_concrete([model.arrays[name] for name in used]):
         return None
     return np.asarray(model.scope(xp=np).at(values)(expr))
 
@@ -92,9 +92,7 @@ def with_tables_held(model: Model) -> Model:
         for own in timeline.tables
     )
     timeline = dataclasses.replace(timeline, tables=tables)
-    return model.rebuilt(
-        dataclasses.replace(model.declaration, timeline=timeline), model.parameters
-    )
+    return model.rebuilt(dataclasses.replace(model.declaration, timeline=timeline), model.arrays)
 
 
 def lasting(model: Model) -> Model:
@@ -119,7 +117,7 @@ def lasting(model: Model) -> Model:
         alternatives=(),
     )
     ended = dataclasses.replace(declared, timeline=timeline)
-    return model.rebuilt(ended.mapped(lambda e: eventually(declared, e).form), model.parameters)
+    return model.rebuilt(ended.mapped(lambda e: eventually(declared, e).form), model.arrays)
 
 
 def _begun(event: Event) -> Event:

@@ -68,7 +68,7 @@ def _left_behind(model: Model) -> dict[str, Array]:
     alone = dataclasses.replace(alone, noise=(ZERO,) * len(part.live))
     alone = alone.without_noise_on(alone.parameter_noise)
     alone = with_events(alone, ((pulse.event, pulse.moves.flows) for pulse in part.pulses))
-    background = model.rebuilt(alone, model.parameters)
+    background = model.rebuilt(alone, model.arrays)
     background = assume(background, 0) if model.regimes > 1 else background
     # Any later time would do, so it needs no derivative. No event should fall on it.
     end = 1.0137 * lax.stop_gradient(last_date(model)) + 0.0137
@@ -90,8 +90,8 @@ def _left_behind(model: Model) -> dict[str, Array]:
 
 @eqx.filter_jit
 def _pulled_back(model: Model, slopes: dict[str, Array]) -> dict[str, Array]:
-    _, back = jax.vjp(lambda model: model.parameters | _left_behind(model), model)
-    return back(slopes)[0].parameters
+    _, back = jax.vjp(lambda model: model.arrays | _left_behind(model), model)
+    return back(slopes)[0].arrays
 
 
 def _from_the_end(model: Model, ended: Model) -> Model:
@@ -111,7 +111,7 @@ def _from_the_end(model: Model, ended: Model) -> Model:
     timeline = dataclasses.replace(declared.timeline, events=events)
     declared = dataclasses.replace(declared, initial=initial, timeline=timeline)
     declared = with_parameters(declared, {name: _left(name) for name in part.live})
-    return model.rebuilt(declared, model.parameters | _left_behind(model))
+    return model.rebuilt(declared, model.arrays | _left_behind(model))
 
 
 def _is_forgotten(model: Model, part: Linearised) -> bool | None:

@@ -17,7 +17,7 @@ def _with_switches(model: Model, values: Mapping[str, Expr]) -> Model:
     declared = model.declaration.expanded.mapped(lambda expr: substitute(expr, values))
     windows = tuple(own for own in declared.timeline.interventions if own.start)
     timeline = dataclasses.replace(declared.timeline, interventions=windows)
-    return model.rebuilt(dataclasses.replace(declared, timeline=timeline), model.parameters)
+    return model.rebuilt(dataclasses.replace(declared, timeline=timeline), model.arrays)
 
 
 def at_start(model: Model) -> Model:
@@ -30,7 +30,7 @@ def at_start(model: Model) -> Model:
         fields = zip(declared.compartments, model.initial_state(), strict=True)
         totals = {f"#all:{n}": total_over(declared.axes, x[..., None])[0] for n, x in fields}
         state = dict(zip(declared.compartments, map(symbol, totals), strict=True))
-        model = model.rebuilt(model.declaration, model.parameters | totals)
+        model = model.rebuilt(model.declaration, model.arrays | totals)
     state |= {TIME: ZERO} | dict.fromkeys(declared.switches, ZERO)
     conditions = {own.switch: own.start_when or ZERO for own in declared.timeline.triggered}
     return _with_switches(model, {name: substitute(e, state) for name, e in conditions.items()})

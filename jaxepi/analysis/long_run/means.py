@@ -277,7 +277,7 @@ def with_belief(model: Model, exprs: Sequence[Expr]) -> Model:
     ):
         return model
     hidden = dataclasses.replace(declared.hidden, track=True)
-    return model.rebuilt(dataclasses.replace(declared, hidden=hidden), model.parameters)
+    return model.rebuilt(dataclasses.replace(declared, hidden=hidden), model.arrays)
 
 
 def _exact_means(model: Model, exprs: tuple[Expr, ...]) -> Array | None:

@@ -151,4 +151,4 @@ def shifted(model: Model, shift: Shift | None) -> Model:
     declaration = dataclasses.replace(model.declaration, initial=initial)
     declaration = with_parameters(declaration, dict(zip(model.compartments, names, strict=True)))
     values = _packing(model).as_parameters(shift).values() if model.groups else shift
-    return model.rebuilt(declaration, model.parameters | dict(zip(names, values, strict=True)))
+    return model.rebuilt(declaration, model.arrays | dict(zip(names, values, strict=True)))

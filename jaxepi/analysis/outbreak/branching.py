@@ -88,7 +88,7 @@ def background(model: Model) -> Model:
     initial = dict(zip(part.live, part.start, strict=True)) or {part.carriers[0]: ZERO}
     alone = declaration.restricted(initial, part.flows)
     alone = with_events(alone, ((pulse.event, pulse.moves.flows) for pulse in part.pulses))
-    return model.rebuilt(dataclasses.replace(alone, counts=None), model.parameters)
+    return model.rebuilt(dataclasses.replace(alone, counts=None), model.arrays)
 
 
 def without_infection(scope: Scope, paths: int) -> Scope:

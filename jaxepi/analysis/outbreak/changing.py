@@ -79,7 +79,7 @@ def _course(model: Model, times: Array, key: Key, paths: int) -> Course:
         branching.background(model),
         _gamma_noises(model),
     )
-    healthy = healthy.rebuilt(healthy.declaration.without_noise_on(noises), model.parameters)
+    healthy = healthy.rebuilt(healthy.declaration.without_noise_on(noises), model.arrays)
     path_key, *keys = jax.random.split(key, 1 + 2 * len(noises))
     lengths = jnp.diff(times)
     run = simulate(healthy, times, key=path_key, paths=paths, dt=2 * lengths.max())

@@ -35,4 +35,4 @@ def with_certainty(model: Model) -> Model:
     regimes = range(model.regimes)
     sure = {belief_name(k): apply("regime", *(float(j == k) for j in regimes)) for k in regimes}
     certain = declaration.mapped(lambda expr: substitute(expr, sure))
-    return model.rebuilt(dataclasses.replace(certain, hidden=None), model.parameters)
+    return model.rebuilt(dataclasses.replace(certain, hidden=None), model.arrays)

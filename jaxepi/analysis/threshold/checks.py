@@ -43,7 +43,7 @@ def _goes_on(model: Model, flows: tuple[Flow, ...], rare: Collection[str] = ()) 
     }
     alone = model.rebuilt(
         with_events(dataclasses.replace(model.declaration, flows=flows), ()),
-        model.parameters,
+        model.arrays,
     )
     if any(TIME in flow.rate.names for flow in flows):
         jumps = jnp.append(0, jump_times(alone, 0.0, _HORIZON, _JUMPS))

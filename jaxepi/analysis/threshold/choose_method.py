@@ -105,7 +105,7 @@ def threshold(
     check_method(method, METHODS)
     declared, ending = model, in_the_end(with_same_growth(model))
     check_pulled(ending.model, linearise(ending.model.declaration).expressions, "a threshold")
-    usual = ending.model.rebuilt(on_average(ending.model.declaration), ending.model.parameters)
+    usual = ending.model.rebuilt(on_average(ending.model.declaration), ending.model.arrays)
     model = same_growth(ending.model)
     part = linearise(model.declaration)
     if model.grid:
@@ -130,7 +130,7 @@ def threshold(
                 gradient=Partial(_pulled_back, ending, gradient) if ending.history else gradient,
                 eigenvectors=Partial(_eigenvectors, declared, usual, period),
                 details=estimate.details,
-                parameters=declared.parameters,
+                parameters=declared.arrays,
                 declaration=usual.declaration,
                 assumptions=ending.assumptions,
                 outbreak=_deferred_outbreak(declared, request, estimate),
@@ -202,7 +202,7 @@ def _initial_growth(model: Model) -> Array:
 def _eigenvectors(declared: Model, usual: Model, period: Numeric | None, initial: bool) -> Vectors:
     if initial:
         usual = at_start(declared)
-        usual = usual.rebuilt(on_average(usual.declaration), usual.parameters)
+        usual = usual.rebuilt(on_average(usual.declaration), usual.arrays)
     return vectors(usual, period, initial)
 
 

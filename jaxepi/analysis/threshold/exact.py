@@ -191,7 +191,7 @@ def estimate(model: Model) -> GrowthEstimate:
 
 @quick_jit
 def gradient(model: Model) -> dict[str, Array]:
-    return jax.grad(lambda model: estimate(model).value)(model).parameters
+    return jax.grad(lambda model: estimate(model).value)(model).arrays
 
 
 def run(model: Model) -> Finding:

@@ -84,7 +84,7 @@ def _gradient(model: Model, period: Numeric | None, steps: np.ndarray) -> dict[s
         whole = cycle(model, linearise(model.declaration), period, len(steps))
         return _exponent(model, whole, len(steps), 4)[0]
 
-    return jax.grad(value)(model).parameters
+    return jax.grad(value)(model).arrays
 
 
 def run(model: Model, request: Request) -> Finding:

@@ -233,7 +233,7 @@ def _simulated(model: Model, steady: bool, period: Numeric | None) -> tuple[Mode
         model, part, law, GrowthEstimate(state.sum(), state.sum(), failure, {})
     ).failure
     declaration = _linear_model(model.declaration, steady)[0]
-    return model.rebuilt(declaration, model.parameters | resting), failure
+    return model.rebuilt(declaration, model.arrays | resting), failure
 
 
 @quick_jit
@@ -294,7 +294,7 @@ def _batch_gradient(model: Model, work: _Work, first: Array) -> dict[str, Array]
         sample = time_average.sample(experiment, work.paths, first)
         return time_average.summarise(sample, work.paths > 1).mean[work.fastest]
 
-    return jax.grad(value)(model).parameters
+    return jax.grad(value)(model).arrays
 
 
 def _gradient(model: Model, work: _Work) -> Gradient:
@@ -316,7 +316,7 @@ def _without_transient(model: Model) -> Model:
         return model
     if len(closed_classes(np.asarray(model.generator(np)))) > 1:
         return model
-    return model.rebuilt(dataclasses.replace(model.declaration, start=None), model.parameters)
+    return model.rebuilt(dataclasses.replace(model.declaration, start=None), model.arrays)
 
 
 def _prepared(model: Model, period: Numeric | None) -> tuple[Model, Model, bool, Array]:

@@ -26,16 +26,14 @@ def same_growth(model: Model) -> Model:
     if not features(model) & SHAKEN:
         return model
     for step in (_scales_as_rates, _shocks_as_rates, _walks_as_means):
-        model = model.rebuilt(step(model), model.parameters)
+        model = model.rebuilt(step(model), model.arrays)
     return model
 
 
 def as_it_starts(model: Model) -> Model:
     """As `same_growth`, but with each walk at its first value."""
     declaration = model.declaration
-    return same_growth(
-        model.rebuilt(declaration.without_noise_on(declaration.walks), model.parameters)
-    )
+    return same_growth(model.rebuilt(declaration.without_noise_on(declaration.walks), model.arrays))
 
 
 @functools.lru_cache(maxsize=256)
@@ -75,7 +73,7 @@ def _with(
 def _is_uniform(model: Model, expr: Expr) -> bool:
     """Whether it is one number for all groups and places."""
     declaration = model.declaration
-    is_field = varies_in_space(declaration, model.parameters, expr)
+    is_field = varies_in_space(declaration, model.arrays, expr)
     return not is_field and not declaration.dimensions(expr)
 
 

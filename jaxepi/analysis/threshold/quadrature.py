@@ -219,7 +219,7 @@ def estimate(model: Model, nodes: int) -> GrowthEstimate:
 
 @jax.jit
 def _gradient(model: Model, nodes: Array) -> dict[str, Array]:
-    return jax.grad(lambda model: estimate(model, len(nodes)).value)(model).parameters
+    return jax.grad(lambda model: estimate(model, len(nodes)).value)(model).arrays
 
 
 def run(model: Model, tolerance: Numeric | None) -> Finding:

@@ -166,7 +166,9 @@ class Threshold(eqx.Module):
             cast(Array, converged),
         )
         self._r0, self._gradient, self.details = r0, gradient, dict(details or {})
-        self._parameters = None if parameters is None else dict(parameters)
+        weights = declaration.weights if declaration else ()
+        numbers = {name: own for name, own in (parameters or {}).items() if name not in weights}
+        self._parameters = None if parameters is None else numbers
         self._declaration, self._initial_growth = declaration, initial_growth
 
     def _force(self, work: Done | Partial) -> Done:
@@ -266,19 +268,22 @@ class Threshold(eqx.Module):
         slopes = (slope for own in self._linearised().parts for slope in own.slopes)
         return tuple(dict.fromkeys(slope.flow.name for slope in slopes if slope.is_new))
 
+    def _as_declared(self, arrays: dict[str, Array]) -> dict[str, Array]:
+        return self._declaration.with_modules(dict(arrays)) if self._declaration else dict(arrays)
+
     @property
     def gradient(self) -> dict[str, Array]:
-        """∂λ/∂parameter, in the shape of each parameter."""
+        """∂λ/∂parameter, in the shape of each parameter. That of a network is a module."""
         slopes = self._force(self._gradient)
-        return dict(slopes.mean if isinstance(slopes, Gradient) else slopes)
+        return self._as_declared(dict(slopes.mean if isinstance(slopes, Gradient) else slopes))
 
     @property
     def gradient_stderr(self) -> dict[str, Array]:
         """The sampling error of `gradient`; 0 if nothing was sampled."""
         slopes = self._force(self._gradient)
-        return (
-            slopes.stderr if isinstance(slopes, Gradient) else {n: 0 * g for n, g in slopes.items()}
-        )
+        if isinstance(slopes, Gradient):
+            return self._as_declared(slopes.stderr)
+        return self._as_declared({name: 0 * slope for name, slope in slopes.items()})
 
     @property
     def verdict(self) -> str | np.ndarray:
@@ -328,6 +333,8 @@ class Threshold(eqx.Module):
             raise InputError("elasticities need the threshold of one model, outside jit and vmap.")
         changes = {}
         for name, slope in self.gradient.items():
+            if name not in self._parameters:  # The weights of a network have no elasticity.
+                continue
             change = np.asarray(slope) * np.asarray(self._parameters[name])
             if names := self._entries(name, change, by_group):
                 changes |= zip(names, change.ravel(), strict=True)

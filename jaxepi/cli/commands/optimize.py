@@ -1,14 +1,16 @@
-"""`jaxepi optimize`: the least long-run cost, the cheapest elimination, or a schedule."""
+"""`jaxepi optimize`: the least long-run cost, an elimination, a schedule or a feedback."""
 
 import argparse
+import dataclasses
 import inspect
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 from jaxepi.cli.commands.critical import check_figure, read_range
-from jaxepi.cli.common import add_medians, add_scenario, key_of, load_scenario, time_or_date
+from jaxepi.cli.common import add_medians, add_scenario, key_of, listed, load_scenario, time_or_date
 from jaxepi.cli.display import table, with_error
+from jaxepi.cli.reports import feedback
 from jaxepi.cli.reports.threshold import over_draws
 from jaxepi.errors import InputError
 
@@ -36,7 +38,9 @@ _FLAGS: dict[str, tuple[Callable[[str], object], str]] = {
     "starts": (int, "the number of starting points"),
     "steps": (int, "the most gradients for each start and stage"),
     "tolerance": (float, "the relative gain in cost at which a start stops"),
+    "width": (int, "the hidden units in the network of a feedback"),
 }
+_TABLES = ("controls", "per_regime", "per_group", "budget", "feedback")
 # A schedule with more groups than this, and than intervals, has a row for each group.
 _MOST_COLUMNS = 6
 _EXAMPLE = '[policy]\ncontrols = { p = [0, 2] }\ncost = "p * S + 4 * I"'
@@ -50,12 +54,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="draw the result in a .png, .pdf or .svg file, or write the controls to .csv or .nc",
     )
+    parser.add_argument(
+        "--save", metavar="FILE", help="write the scenario under a constant or a feedback policy"
+    )
     group = parser.add_argument_group("in place of the keys of [policy]")
     group.add_argument(
         "--controls", action="append", metavar="NAME=LOW:HIGH", help="a control; may be repeated"
     )
     group.add_argument(
         "--per-regime", nargs="*", metavar="NAME", help="controls with a value for each regime"
+    )
+    group.add_argument(
+        "--feedback", nargs="*", metavar="NAME", help="what the controls respond to, such as I,t"
     )
     group.add_argument(
         "--per-group",
@@ -75,7 +85,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _given(args: argparse.Namespace) -> dict[str, object]:
-    given = {name: getattr(args, name) for name in (*_FLAGS, "per_regime")}
+    given = {name: getattr(args, name) for name in _FLAGS}
+    given |= {"per_regime": listed(args.per_regime), "feedback": listed(args.feedback)}
     if args.controls:
         pairs = (text.partition("=") for text in args.controls)
         given["controls"] = {n.strip(): read_range(r, f"--controls {n}=") for n, _, r in pairs}
@@ -108,6 +119,23 @@ def _needs_horizon(model: "Model", keys: dict[str, object]) -> bool:
         return needs_horizon(model, as_table(keys["controls"], "controls"), keys["cost"])
 
 
+def _feedback_task(
+    scenario: "Scenario", keys: dict[str, object]
+) -> tuple[Callable, dict[str, object]]:
+    from jaxepi.policy.feedback.feedback import feedback_policy
+
+    for name in sorted(keys.keys() - inspect.signature(feedback_policy).parameters.keys()):
+        if keys.pop(name) not in ([], {}):
+            cure = {"per_regime": 'Watch the "regime", and give --per-regime without names.'}
+            raise InputError(
+                f"[policy] {name} does not apply to a feedback. {cure.get(name, 'Drop it.')}"
+            )
+    ends = keys.keys() & {"intervals", "cvar"} or keys["feedback"] == "t"
+    if ends or (isinstance(keys["feedback"], list) and "t" in keys["feedback"]):
+        keys.setdefault("until", scenario.run.get("until"))
+    return feedback_policy, keys | ({"draws": scenario.draws} if scenario.draws else {})
+
+
 def _task(scenario: "Scenario", given: dict[str, object]) -> tuple[Callable, dict[str, object]]:
     """The function that the keys ask for, and its arguments."""
     from jaxepi.model.read_entry import as_table
@@ -115,15 +143,14 @@ def _task(scenario: "Scenario", given: dict[str, object]) -> tuple[Callable, dic
     from jaxepi.policy.constant.optimize import optimize
     from jaxepi.policy.scheduled.schedule import schedule
 
-    keys = (
-        as_table(
-            scenario.policy, "[policy]", [*_FLAGS, "controls", "per_regime", "per_group", "budget"]
-        )
-        | given
-    )
+    keys = as_table(scenario.policy, "[policy]", [*_FLAGS, *_TABLES]) | given
     for name in ("controls", "cost"):
         if name not in keys:
             raise InputError(f"[policy] {name} is missing. Give --{name}, or add:\n{_EXAMPLE}")
+    if watched := keys.pop("feedback", None):
+        return _feedback_task(scenario, keys | {"feedback": watched})
+    if "width" in keys:
+        raise InputError("[policy] width applies only to a feedback. Give that too.")
     task = eliminate if "margin" in keys else optimize
     if "intervals" in keys or (task is optimize and _needs_horizon(scenario.model, keys)):
         task, keys = schedule, {"intervals": 1} | keys
@@ -147,14 +174,21 @@ def execute(args: argparse.Namespace) -> tuple[dict[str, object], str]:
     is_table = Path(args.out or "").suffix.lower() in (".csv", ".nc")
     check_figure(None if is_table else args.out, " For the controls themselves, use .csv or .nc.")
     scenario = load_scenario(args, takes_draws=True)
+    from jaxepi.io.files import check_writable
     from jaxepi.model.read_entry import located
     from jaxepi.policy.controls import describe_declared
 
     task, keys = _task(scenario, _given(args))
+    is_feedback = "feedback" in keys
+    if is_feedback and is_table:
+        raise InputError("a feedback has no table of controls. Write it with --save FILE.toml.")
+    if args.save and task.__name__ == "schedule":
+        raise InputError("--save cannot write a schedule. Write its controls with --out FILE.csv.")
+    for file in filter(None, (args.out, args.save)):
+        check_writable(file)
     with located("[policy]"):
         policy = task(scenario.model, **keys, key=key_of(args, scenario))
     fields = (
-        "controls",
         "cost",
         "stderr",
         "baseline",
@@ -165,14 +199,18 @@ def execute(args: argparse.Namespace) -> tuple[dict[str, object], str]:
         "interrupted",
     )
     result = {"task": task.__name__} | {name: getattr(policy, name) for name in fields}
-    if scenario.model.groups:
+    if scenario.model.groups and not is_feedback:
         result["groups"] = {axis: list(labels) for axis, labels in scenario.model.groups.items()}
         per_group = policy._problem.controls.per_group
         result["per_group"] = {name: list(by) for name, by in per_group.items()}
-    more, lines = (_of_schedule if result["task"] == "schedule" else _of_policy)(
-        policy, keys, scenario.model
-    )
-    if draws := {n: own for n, own in scenario.draws.items() if n not in policy.controls}:
+    if is_feedback:
+        more, lines = feedback.describe(policy, keys)
+    else:
+        describe = _of_schedule if result["task"] == "schedule" else _of_policy
+        more, lines = describe(policy, keys, scenario.model)
+        more["controls"] = policy.controls
+    names = list(cast(dict, more["controls"]))
+    if draws := {n: own for n, own in scenario.draws.items() if n not in names}:
         lines[0] += ", over the draws of the posterior"
         if more["lambda"] is not None:
             more["posterior"], text = over_draws(policy.model, draws, key_of(args, scenario))
@@ -180,8 +218,12 @@ def execute(args: argparse.Namespace) -> tuple[dict[str, object], str]:
             lines.append(text)
     timeline = scenario.model.declaration.timeline
     baseline = "As declared" if timeline.interventions or timeline.events else "Doing nothing"
-    idle = describe_declared(scenario.model, policy.controls)
-    unit = "" if result["task"] == "schedule" else " per unit of time"
+    idle = describe_declared(scenario.model, names)
+    unit = (
+        ""
+        if result["task"] == "schedule" or (is_feedback and policy.schedule)
+        else " per unit of time"
+    )
     budget = keys.get("budget")
     for text, limit in budget.items() if isinstance(budget, dict) else ():
         spent = with_error(policy.spent[text], policy.spent_stderr[text])
@@ -200,7 +242,9 @@ def execute(args: argparse.Namespace) -> tuple[dict[str, object], str]:
         from jaxepi.plot.style import save_figure
 
         save_figure(policy.plot(), args.out)
-    lines += [f"Wrote {args.out}."] * bool(args.out)
+    if args.save:
+        dataclasses.replace(scenario, model=policy.model, policy={}, draws=draws).save(args.save)
+    lines += [f"Wrote {file}." for file in (args.out, args.save) if file]
     return result | more, "\n".join(lines)
 
 

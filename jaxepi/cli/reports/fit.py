@@ -51,6 +51,7 @@ def estimates_json(fitted: "Fit") -> dict[str, object]:
         "stderr": fitted.stderr,
         "converged": fitted.converged,
         **({"posterior": _chains(fitted.posterior)} if fitted.posterior else {}),
+        **({"training": fitted.training._asdict()} if fitted.training else {}),
     }
 
 

@@ -80,6 +80,14 @@ def _what_moves(growth: "Threshold", rows: int | None) -> list[str]:
     return ["", title, table(header, listed)] if listed else []
 
 
+def _as_arrays(model: "Model", slopes: dict) -> dict[str, object]:
+    """With the arrays of each network by their names."""
+    from jaxepi.expr.network import split_module
+
+    networks = (own.name for own in model.declaration.networks)
+    return slopes | {name: split_module(name, slopes[name])[1] for name in networks}
+
+
 def over_draws(
     model: "Model", draws: "GivenDraws", key: "Array", **options: Unpack[EstimateOptions]
 ) -> tuple[dict[str, object], str]:
@@ -122,8 +130,8 @@ def report(
         "assumptions": growth.assumptions,
         "infected": growth.infected,
         "new_infections": growth.new_infections,
-        "gradient": growth.gradient,
-        "gradient_stderr": growth.gradient_stderr,
+        "gradient": _as_arrays(model, growth.gradient),
+        "gradient_stderr": _as_arrays(model, growth.gradient_stderr),
         "elasticities": growth.elasticities(),
         "details": {name: value for name, value in growth.details.items() if value.ndim == 0},
     }

@@ -21,7 +21,7 @@ from jaxepi.inference.observations.series import ObserveTables, read_observe
 from jaxepi.inference.observations.stops import ModelTimeline, timeline
 from jaxepi.inference.sampling.chains import read_request, sample
 from jaxepi.inference.sampling.posterior import estimates, posterior_of
-from jaxepi.inference.search import intervals
+from jaxepi.inference.search import intervals, training
 from jaxepi.inference.search.coordinates import Coordinates, coordinates
 from jaxepi.inference.search.filtered import approach, roughly, summit
 from jaxepi.inference.search.maximum import Optimum, Search
@@ -54,6 +54,8 @@ class FitOptions(TypedDict, total=False):
     chains: int | None
     draws: int | None
     profile: Sequence[str] | str
+    penalty: float | None
+    holdout: float | None
 
 
 def fit(
@@ -73,6 +75,8 @@ def fit(
     chains: int | None = None,
     draws: int | None = None,
     profile: Sequence[str] | str = (),
+    penalty: float | None = None,
+    holdout: float | None = None,
 ) -> Fit:
     """Estimate parameters by maximum likelihood, starting from their values in `model`.
 
@@ -87,7 +91,7 @@ def fit(
         estimate: The parameters to fit. "beta" is all of a list by regime, and "beta[1]" one entry.
             It is all of a parameter by group too, and "beta['65+']" one group.
             The name of a table stands for those of its rows that bear on the data.
-            By default, the parameters that have priors.
+            That of a network trains it. By default, the parameters that have priors.
         bounds: `[lower, upper]` by name. Otherwise a parameter is positive; or a share, if it is
             subtracted from 1 or only multiplies what is observed; or free, if it starts below 0
             or is a time. The bounds of a time may be dates.
@@ -102,6 +106,8 @@ def fit(
         draws: The draws of each chain, after its warm-up. By default 500, and more until the
             chains have mixed.
         profile: Estimated parameters whose intervals are to come from the profile likelihood.
+        penalty: For a network in `estimate`, the weight of half its squared weights: 1.
+        holdout: The share of the rows that it is not fitted to, and that end its training: 0.2.
 
     Returns:
         A `Fit`. Each of its `estimates` holds numbers, or arrays of shape (regimes,) for a
@@ -119,6 +125,7 @@ def fit(
     options = FitOptions(estimate=estimate, bounds=bounds, key=key, particles=particles, dt=dt)
     options |= FitOptions(starts=starts, steps=steps, optimizer=optimizer, profile=profile)
     options |= FitOptions(posterior=posterior, chains=chains, draws=draws)
+    options |= FitOptions(penalty=penalty, holdout=holdout)
     return fit_rows(model, as_rows(data, read_observe(model, observe)), observe, options)
 
 
@@ -158,9 +165,13 @@ def fit_rows(
         raise InputError("fit cannot be traced. Under jit, vmap or grad, use log_likelihood.")
     observed = read_observe(model, observe)
     line = timeline(observed, rows)
-    space = coordinates(
-        model, observed.series, line, options.get("estimate"), options.get("bounds")
-    )
+    networks, estimate = training.split_estimate(model, options.get("estimate"))
+    settings = training.read_settings(model, networks, *map(options.get, ("penalty", "holdout")))
+    if networks and options.get("posterior"):
+        raise InputError(
+            f"a posterior cannot be drawn for the network '{networks[0]}'. Train it first."
+        )
+    space = coordinates(model, observed.series, line, estimate, options.get("bounds"))
     request = _posterior_request(space, options)
     to_profile = space.places(options.get("profile", ()), "profile")
     space = space.for_sampling() if request else space
@@ -183,6 +194,12 @@ def fit_rows(
         raise InputError(f"starts is {starts:,}; the limit is {MAX_STARTS:,}.")
 
     search = Search(space, prepared, key, starts, steps, options.get("optimizer"))
+    trained = None
+    if networks:
+        search.steps = _count(options.get("steps"), "steps", training.STEPS)
+        space, trained = training.train(search, line, networks, *settings)
+        usable = space.base
+        search = dataclasses.replace(search, coordinates=space, starts=1, steps=steps)
     optimum, drawn = Optimum(np.empty(0), np.empty((0, 0)), 1.0, True), None
     if space.entries:
         # A binomial step is part of the model, so one step serves the whole search.
@@ -202,7 +219,7 @@ def fit_rows(
     best = space.model(optimum.point)
     warn_of_rounding(best)
     at_maximum = filtering(best, search.prepared, line, key, REPLICATES)
-    converged = optimum.converged and not search.interrupted
+    converged = optimum.converged and not search.interrupted and (not trained or trained.converged)
     if not converged and drawn is None:
         cause = "was interrupted" if search.interrupted else "did not settle at a maximum"
         warnings.warn(
@@ -211,13 +228,15 @@ def fit_rows(
             AccuracyWarning,
             stacklevel=2,
         )
+    changed = (*networks, *(entry.parameter for entry in space.entries))
     return Fit(
-        model=model.replace(**{e.parameter: best.parameters[e.parameter] for e in space.entries}),
+        model=model.replace(**{name: best.parameters[name] for name in changed}),
         estimates=estimates(space, drawn) if drawn else intervals.estimates(space, optimum),
         filtering=at_maximum,
         converged=converged,
         _record=FitRecord(space, optimum, observed, line, search.prepared, key),
         posterior=posterior_of(space, drawn) if drawn else None,
+        training=trained,
         _was_interrupted=search.interrupted,
     )
 

@@ -48,12 +48,12 @@ def _only(model: Model, intervention: str | None) -> Model:
     declaration = dataclasses.replace(
         declaration, timeline=dataclasses.replace(plain, interventions=switched)
     ).expanded.mapped(lambda expr: substitute(expr, on))
-    return model.rebuilt(dataclasses.replace(declaration, timeline=plain), model.parameters)
+    return model.rebuilt(dataclasses.replace(declaration, timeline=plain), model.arrays)
 
 
 def _held_at(model: Model, time: float) -> Model:
     held = model.declaration.expanded.mapped(lambda e: substitute(e, {TIME: constant(time)}))
-    return model.rebuilt(held, model.parameters)
+    return model.rebuilt(held, model.arrays)
 
 
 def _model_at(coordinates: Coordinates, point: np.ndarray) -> Model:
@@ -77,7 +77,7 @@ def _model_at(coordinates: Coordinates, point: np.ndarray) -> Model:
     plain = declaration.expanded.mapped(lambda expr: fold(expr, visit))
     if moving:
         return model
-    values = {n: v for n, v in model.parameters.items() if not declaration.timeline.table(n)}
+    values = {n: v for n, v in model.arrays.items() if not declaration.timeline.table(n)}
     values |= {
         name: np.asarray(scope(node), model.dtype).squeeze() for node, name in readings.items()
     }
@@ -92,7 +92,7 @@ def _spread(slopes: np.ndarray, optimum: Optimum) -> np.ndarray:
 def _r0(coordinates: Coordinates, optimum: Optimum, value: Array | None = None) -> Estimate:
     def at(point: np.ndarray) -> np.ndarray:
         model = _model_at(coordinates, point)
-        usual = model.rebuilt(on_average(model.declaration), model.parameters)
+        usual = model.rebuilt(on_average(model.declaration), model.arrays)
         return np.asarray(reproduction_numbers(usual, None), float)
 
     point, step = optimum.point, 1e-5 if coordinates.base.dtype == np.float64 else 1e-2
@@ -133,7 +133,7 @@ def thresholds(coordinates: Coordinates, optimum: Optimum, key: Array, start: fl
 
     slopes = np.zeros((len(optimum.point), 1))
     for k, shift in enumerate(1e-3 * np.eye(len(optimum.point))):
-        below, above = (_model_at(plain, optimum.point + s).parameters for s in (-shift, shift))
+        below, above = (_model_at(plain, optimum.point + s).arrays for s in (-shift, shift))
         for name in above:
             if (change := np.asarray(above[name], float) - np.asarray(below[name], float)).any():
                 slopes[k] += np.sum(np.asarray(at_maximum.gradient[name], float) * change) / 2e-3

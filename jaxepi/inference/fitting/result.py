@@ -17,6 +17,7 @@ from jaxepi.inference.fitting.smoothing import Smoothed, smoothed
 from jaxepi.inference.likelihood.log_likelihood import Filtering
 from jaxepi.inference.sampling.posterior import Posterior
 from jaxepi.inference.search.intervals import Estimate
+from jaxepi.inference.search.training import Training
 from jaxepi.model.model import Model
 from jaxepi.model.parts.calendar import Date, without_dates
 from jaxepi.model.read_entry import as_number
@@ -41,6 +42,7 @@ class Fit:
         filtering: The likelihood at the estimates, with the state and regime at each row.
         converged: Whether the search ended at a maximum, or the chains of a posterior mixed.
         posterior: The draws, if they were asked for; otherwise None.
+        training: If a network was estimated, how it did on the rows that were held out.
     """
 
     model: Model
@@ -49,6 +51,7 @@ class Fit:
     converged: bool
     _record: FitRecord
     posterior: Posterior | None = None
+    training: Training | None = None
     _was_interrupted: bool = False
 
     @property
@@ -83,7 +86,7 @@ class Fit:
         points = np.random.default_rng(0).permutation(thinned(optimum.draws, _CARRIED))
         models = list(map(coordinates.model, points))
         names = dict.fromkeys(entry.parameter for entry in coordinates.entries)
-        return {name: np.stack([own.parameters[name] for own in models]) for name in names}
+        return {name: np.stack([own.arrays[name] for own in models]) for name in names}
 
     @functools.cached_property
     def smoothed(self) -> Smoothed:
@@ -126,7 +129,7 @@ class Fit:
         remarks = kept * bool(shares) + few * (
             seen < _FEW_VALUES * space.without_prior and not self.posterior
         )
-        remarks += space.notes_on_priors()
+        remarks += space.notes_on_priors() + ([self.training.note] if self.training else [])
         if ranges := self._record.optimum.ranges:
             names = ", ".join(dict.fromkeys(entries[k].group for k in ranges))
             widened = ", widened by its Monte Carlo error" * bool(self.filtering.particles)

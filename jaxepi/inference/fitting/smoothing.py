@@ -63,7 +63,7 @@ def _paths(
 ) -> tuple[Array, dict[str, Array]]:
     """A filter's log-likelihood, and a few paths from it, each of shape (paths, stops, *groups)."""
     trace, states = lineages(model, prepared, key)
-    job = dataclasses.replace(job, model=job.model.rebuilt(job.model.declaration, model.parameters))
+    job = dataclasses.replace(job, model=job.model.rebuilt(job.model.declaration, model.arrays))
     run = job.of_states(
         prepared.stepper(model), states, prepared.spans.start + prepared.spans.length
     )

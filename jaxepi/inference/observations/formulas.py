@@ -38,7 +38,7 @@ class FormulaReader:
         with located(f"{place} count"):
             named = map(str, named if isinstance(named, list | tuple) else [named])
             self.flows = tuple(declaration.flow_index(self.incidences.get(n, n)) for n in named)
-            if self.flows and COUNT in (*model.parameters, *model.compartments):
+            if self.flows and COUNT in (*model.arrays, *model.compartments):
                 raise InputError("the model has its own 'count'. Rename that one.")
         with located(place):
             self.by: By = (
@@ -55,7 +55,7 @@ class FormulaReader:
             value = self.table.get(key, default)
             if names_flow(value):
                 raise InputError(f'for the incidence of a flow, write count = "{value}".')
-            return as_expression(self.model.declaration.timeline.plain(value), self.model.regimes)
+            return as_expression(self.model.declaration.plain(value), self.model.regimes)
 
     def _count(self, kept: By | None) -> Expr:
         """Added up over every axis that is not `kept`. None keeps all."""
@@ -107,7 +107,7 @@ class FormulaReader:
     def read(self, key: str, default: Expr | str) -> Expr:
         expr = self._written(key, default)
         with located(f"{self.place} {key}"):
-            known = [*self.model.parameters, *self.outputs, *[COUNT] * bool(self.flows)]
+            known = [*self.model.arrays, *self.outputs, *[COUNT] * bool(self.flows)]
             if COUNT in expr.names and COUNT not in known:
                 raise InputError('say which flow is counted, as in count = "S -> I".')
             expr = self._in_state(expr)

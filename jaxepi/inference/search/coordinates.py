@@ -26,7 +26,7 @@ from jaxepi.inference.search.prior_density import log_density, log_slope
 from jaxepi.model.features import is_random
 from jaxepi.model.model import Model
 from jaxepi.model.parts.calendar import Calendar, without_dates
-from jaxepi.model.parts.priors import Prior, in_force
+from jaxepi.model.parts.priors import Prior, in_force, read_prior
 from jaxepi.model.read_entry import as_table, is_number, located
 from jaxepi.model.references import read_reference
 
@@ -159,7 +159,7 @@ class Coordinates(eqx.Module):
             ]
 
     def model(self, point: AnyArray, xp: Namespace = np) -> Model:
-        parameters = dict(self.base.parameters)
+        parameters = dict(self.base.arrays)
         first = 0
         # Entries with one range are set together, so the program does not grow with the groups.
         for (name, *_), run in itertools.groupby(
@@ -181,7 +181,7 @@ class Coordinates(eqx.Module):
 
 
 def _current(model: Model, entry: FreeNumber) -> float:
-    value = np.asarray(model.parameters[entry.parameter])
+    value = np.asarray(model.arrays[entry.parameter])
     return float(value.flat[entry.position or 0])
 
 
@@ -228,7 +228,7 @@ def _whole(expr: Expr) -> Expr:
 def _is_share(model: Model, series: Sequence[Series], name: str) -> bool:
     """Whether the parameter is taken from 1, or only thins an observed mean."""
     process, observation = _expressions(model, series)
-    values = np.asarray(model.parameters[name])
+    values = np.asarray(model.arrays[name])
 
     def complement(node: Expr, below: list[bool]) -> bool:
         taken = node.op == "sub" and node.args[0] is ONE and node.args[1].op == "symbol"
@@ -249,7 +249,7 @@ def _resolve(model: Model, given: object, place: str) -> Named:
     with located(place):
         whole, bracket, _ = normalise(str(given)).partition("[")
         is_table = model.declaration.timeline.table(name := whole.strip())
-        if name in model.parameters and (axes := group_entries.axes_of(model, name)):
+        if name in model.arrays and (axes := group_entries.axes_of(model, name)):
             if is_table:
                 raise InputError(
                     f"'{name}' is a table by group, whose rows cannot be estimated. Multiply it by "
@@ -259,10 +259,10 @@ def _resolve(model: Model, given: object, place: str) -> Named:
             return Named(name, group_entries.position_of(axes, name, labels) if bracket else None)
         if bracket and is_table:
             raise InputError(f"'{whole}' is a table, whose rows go together. Write \"{whole}\".")
-        name, regime = read_reference(model.declaration, model.parameters, given)
+        name, regime = read_reference(model.declaration, model.arrays, given)
         if formula := dict(model.declaration.definitions).get(name):
             raise InputError(f"'{name}' is the formula {formula}. Name the parameters in it.")
-    return Named(name, regime if model.regimes > 1 or model.parameters[name].ndim else None)
+    return Named(name, regime if model.regimes > 1 or model.arrays[name].ndim else None)
 
 
 def _read_bounds(model: Model, bounds: object) -> dict[Named, tuple[float, float]]:
@@ -276,7 +276,7 @@ def _read_bounds(model: Model, bounds: object) -> dict[Named, tuple[float, float
                 f"[fit] bounds {name}: give [lower, upper], as in [0, 1] or [0, inf], not {pair!r}."
             )
         reference = _resolve(model, name, "[fit] bounds")
-        if reference.position is not None and not model.parameters[reference.name].ndim:
+        if reference.position is not None and not model.arrays[reference.name].ndim:
             raise InputError(f"[fit] bounds {name}: '{reference.name}' is one number. Bound that.")
         ranges[reference] = (float(ends[0]), float(ends[1]))
     return ranges
@@ -285,7 +285,7 @@ def _read_bounds(model: Model, bounds: object) -> dict[Named, tuple[float, float
 def _read_priors(model: Model) -> dict[Named, tuple[str, Prior]]:
     """Each prior with its key as it was written, by what it is for."""
     priors: dict[Named, tuple[str, Prior]] = {}
-    for key, prior in in_force(model.declaration.priors, model.parameters).items():
+    for key, prior in in_force(model.declaration.priors, model.arrays).items():
         named = _resolve(model, key, f"[priors] {key}")
         if named in priors:
             raise InputError(f"[priors]: '{priors[named][0]}' and '{key}' name the same number.")
@@ -316,7 +316,7 @@ def _within_prior(model: Model, entry: FreeNumber, *, is_given: bool) -> FreeNum
 
 
 def _usual_range(model: Model, series: Sequence[Series], name: str) -> tuple[float, float]:
-    if name in timing.times(model) or np.any(np.asarray(model.parameters[name]) < 0):
+    if name in timing.times(model) or np.any(np.asarray(model.arrays[name]) < 0):
         return -math.inf, math.inf
     is_table = model.declaration.timeline.table(name)
     return (0.0, 1.0) if not is_table and _is_share(model, series, name) else (0.0, math.inf)
@@ -324,11 +324,30 @@ def _usual_range(model: Model, series: Sequence[Series], name: str) -> tuple[flo
 
 def _off_the_bound(model: Model, name: str, rows: list[int], limits: tuple[float, float]) -> Model:
     """A table often has rows of 0, where a logarithm cannot start."""
-    values = np.array(model.parameters[name])
+    values = np.array(model.arrays[name])
     if math.isinf(limits[1]):
         chosen = [row for row in rows if values[row] == limits[0]]
         values[chosen] += 0.1 * np.ptp(values)
     return model.replace(**{name: values})
+
+
+def with_weights(
+    space: Coordinates, series: Sequence[Series], networks: Sequence[str], penalty: float
+) -> Coordinates:
+    """With an entry for each weight of these networks. The penalty is a normal prior on each."""
+    model, entries = space.base, list(space.entries)
+    used = [expr for part in _expressions(model, series) for expr in part]
+    prior = read_prior(f"normal(0, {penalty**-0.5!r})", None) if penalty else None
+    for network in (own for own in model.declaration.networks if own.name in networks):
+        if not any(_uses(used, name) for name in network.shapes):
+            _check_effect(model, used, network.name)
+        entries += (
+            FreeNumber(network.name, name, position, -math.inf, math.inf, prior=prior)
+            for name, shape in network.shapes.items()
+            for position in range(math.prod(shape))
+        )
+    scales = np.append(space.scales, np.ones(len(entries) - len(space.entries)))
+    return Coordinates(model, jnp.asarray(scales.astype(model.dtype)), tuple(entries))
 
 
 def coordinates(
@@ -349,15 +368,15 @@ def coordinates(
         )
     references = [_resolve(model, given, "[fit] estimate") for given in estimate]
     for name, chosen in references:
-        if chosen is not None and not model.parameters[name].ndim:
-            model = model.replace(**{name: np.full(model.regimes, model.parameters[name])})
+        if chosen is not None and not model.arrays[name].ndim:
+            model = model.replace(**{name: np.full(model.regimes, model.arrays[name])})
     ranges, priors, entries, scales = _read_bounds(model, bounds), _read_priors(model), [], []
     process, observation = _expressions(model, series)
     used, times, movers = process + observation, timing.times(model), timing.movers(model)
     for name, chosen in references:
         _check_effect(model, used, name)
         axes = group_entries.axes_of(model, name)
-        listed = chosen is None and model.parameters[name].ndim
+        listed = chosen is None and model.arrays[name].ndim
         default = ranges.get(Named(name, None), _usual_range(model, series, name))
         labels = dict.fromkeys(range(model.regimes) if listed else [chosen])
         if table := model.declaration.timeline.table(name):
@@ -387,7 +406,7 @@ def coordinates(
                     "bounds."
                 )
             entries.append(entry)
-            size = float(np.abs(model.parameters[name]).max()) if table else abs(value)
+            size = float(np.abs(model.arrays[name]).max()) if table else abs(value)
             span = float(line.stops[-1] - line.start)
             scales.append((span / TIME_STEPS if entry.is_time else size) or 1.0)
     return Coordinates(model, jnp.asarray(np.array(scales, model.dtype)), tuple(entries))

@@ -182,7 +182,7 @@ def by_name(coordinates: Coordinates, columns: Mapping[str, np.ndarray]) -> dict
             by_group[entry.group] = packed(arrays, by=by, labels=labels)
             continue
         if entry.row is not None and not axes:
-            held = np.array(coordinates.base.parameters[entry.parameter], float)
+            held = np.array(coordinates.base.arrays[entry.parameter], float)
             rows = np.stack([held, *[np.nan * held] * (len(columns) - 1)])
             rows[:, np.array([coordinates.entries[k].position for k in members])] = numbers
             numbers = rows

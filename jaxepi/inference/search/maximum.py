@@ -105,17 +105,22 @@ class Search:
     def values(self, points: np.ndarray) -> np.ndarray:
         return self.terms(points).sum(axis=1)
 
-    def descend(self, points: np.ndarray, prepared: PreparedData) -> tuple[np.ndarray, np.ndarray]:
+    def descend(
+        self, points: np.ndarray, prepared: PreparedData, number: int = 0, rate: float = 0.1
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Under a filter, each `number` has other random numbers."""
+        key = jax.random.fold_in(self.key, (1 << 19) + number)
         descent = descend(
             objective,
             points.astype(self.coordinates.base.dtype),
             (self.coordinates, prepared),
             lower=self.lower,
             upper=self.upper,
-            key=jax.random.fold_in(self.key, 1 << 19) if prepared.particles else None,
+            key=key if prepared.particles else None,
             optimizer=self.optimizer,
             steps=self.steps,
             gain=1e-9,
+            rate=rate,
             vectorize=False,
             task="fitting",
         )

@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Collection, Mapping
 
 from jaxepi.expr.graph import Expr
-from jaxepi.expr.parser import normalise, parse
+from jaxepi.expr.parser import called_in, parse
 from jaxepi.model.parts.alternatives import Alternative
 from jaxepi.model.parts.calendar import Calendar, without_dates
 from jaxepi.model.parts.events import Event
@@ -48,10 +48,6 @@ class Timeline:
             outputs=tuple(output.mapped(change) for output in self.outputs),
         )
 
-    def plain(self, value: object) -> object:
-        """A user's entry as `as_expression` takes it: see `plain_entry`."""
-        return plain_entry(value, self.calendar, [table.name for table in self.tables])
-
     def to_tables(self, values: Mapping[str, object]) -> dict[str, object]:
         """`values` holds those of the tables."""
         tables = {
@@ -65,19 +61,19 @@ class Timeline:
         return {key: table for key, table in tables.items() if table}
 
 
-def plain_entry(value: object, calendar: Calendar | None, tables: Collection[str]) -> object:
-    """`value` with dates as times, and with text that calls one of `tables` parsed."""
+def plain_entry(value: object, calendar: Calendar | None, callables: Collection[str]) -> object:
+    """`value` with dates as times, and with text that calls one of `callables` parsed."""
     if isinstance(value, Mapping):
         if is_by_group(value) and "file" in value:  # Its name and its options are no formulas.
             return value
         entries = {}
         for key, entry in value.items():
             with located(f'"{key}"' if re.search(r"\W", str(key)) else str(key)):
-                entries[key] = plain_entry(entry, calendar, tables)
+                entries[key] = plain_entry(entry, calendar, callables)
         return entries
     if isinstance(value, list | tuple) and not all(map(is_number, value)):
-        return [plain_entry(entry, calendar, tables) for entry in value]
+        return [plain_entry(entry, calendar, callables) for entry in value]
     value = without_dates(value, calendar)
-    if isinstance(value, str) and set(re.findall(r"(\w+)\s*\(", normalise(value))) & set(tables):
-        return parse(value, tables)
+    if isinstance(value, str) and called_in(value) & set(callables):
+        return parse(value, callables)
     return value

@@ -7,6 +7,7 @@ import jax
 from jaxepi.errors import InputError
 from jaxepi.expr.dimensions import described
 from jaxepi.expr.graph import Expr, fold, symbol
+from jaxepi.expr.network import NetworkCall
 from jaxepi.expr.symbols import Kind
 from jaxepi.model.declaration import Declaration
 from jaxepi.model.flow import Flow
@@ -71,7 +72,11 @@ def _check_functions(declaration: Declaration) -> None:
     """A Python function is given one group at a time, so a sum in it would add up nothing."""
 
     def visit(node: Expr, _: list[None]) -> None:
-        if node.op == "call" and declaration.dimensions(node):
+        if (
+            node.op == "call"
+            and not isinstance(node.value, NetworkCall)
+            and declaration.dimensions(node)
+        ):
             program = jax.make_jaxpr(node.function)(*[1.0] * len(node.args))
             if "axes=()" in str(program):
                 raise InputError(

@@ -33,6 +33,7 @@ from jaxepi.model.reading.read_groups import (
     read_compartment_axes,
     with_values_as_formulas,
 )
+from jaxepi.model.reading.read_networks import read_networks
 from jaxepi.model.reading.read_noise import read_noise
 from jaxepi.model.reading.read_timeline import read_dates_and_tables, read_timeline
 from jaxepi.model.reading.read_values import read_table_values, read_value
@@ -101,7 +102,9 @@ def read(tables: Mapping[str, object]) -> tuple[Declaration, dict[str, Array], l
             "a model cannot have both [groups] and [space]. Make the places an axis of [groups], "
             "with [moves] between them."
         )
-    timeline, rows_of_tables, tables = read_dates_and_tables(tables, reserved, groups)
+    networks, weights, tables = read_networks(tables, reserved)
+    reserved += (learned := [network.name for network in networks])
+    timeline, rows_of_tables, tables = read_dates_and_tables(tables, reserved, groups, learned)
     tables = with_values_as_formulas(tables, groups)
     reserved += list(rows_of_tables)
     initial = as_named(tables["initial"], "[initial]", reserved)
@@ -216,7 +219,9 @@ def read(tables: Mapping[str, object]) -> tuple[Declaration, dict[str, Array], l
         parameter_noise=noise.on_parameters,
         counts=read_counts(tables["counts"]),
         priors=read_priors(tables["priors"], arrays, formulas, timeline.calendar),
+        networks=networks,
     )
+    arrays |= weights
     if signal is not None and declares_diffusion(signal):
         check_diffusion(Scope(declaration, arrays, np.arange(regimes), np.float64, np))
     return declaration, arrays, diagonal

@@ -11,7 +11,7 @@ from jaxepi.model.parts.groups import Groups
 from jaxepi.model.parts.interventions import read_intervention
 from jaxepi.model.parts.outputs import read_outputs
 from jaxepi.model.parts.time_tables import read_time_table
-from jaxepi.model.parts.timeline import Timeline
+from jaxepi.model.parts.timeline import Timeline, plain_entry
 from jaxepi.model.read_entry import as_named, as_table, located
 
 # The tables whose entries are formulas, in which a date or a call of a table may stand.
@@ -25,10 +25,15 @@ _WITH_FORMULAS = (
     "alternatives",
     "moves",
 )
+# Those whose formulas do not change with time, so that only a network can be called in them.
+_TIMELESS = ("noise", "switching", "hidden", "space")
 
 
 def read_dates_and_tables(
-    tables: Mapping[str, object], reserved: Collection[str], groups: Groups | None
+    tables: Mapping[str, object],
+    reserved: Collection[str],
+    groups: Groups | None,
+    networks: Collection[str],
 ) -> tuple[Timeline, dict[str, object], dict[str, object]]:
     """The calendar and the `[tables]`, their values, and all tables with dates as times."""
     calendar, time_tables, values = read_calendar(tables["calendar"]), [], {}
@@ -41,9 +46,9 @@ def read_dates_and_tables(
         dated = frozenset(normalise(name) for name, value in given.items() if is_date(value))
         calendar = dataclasses.replace(calendar, dated=dated)
     timeline, plain = Timeline(calendar, tuple(time_tables)), dict(tables)
-    for key in _WITH_FORMULAS:
+    for key in (*_WITH_FORMULAS, *(_TIMELESS if networks else ())):
         with located(f"[{key}]"):
-            plain[key] = timeline.plain(tables[key])
+            plain[key] = plain_entry(tables[key], calendar, [*values, *networks])
     return timeline, values, plain
 
 

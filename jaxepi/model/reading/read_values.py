@@ -51,6 +51,10 @@ def read_value(
     return _on_device(_as_array(values), values), by or None
 
 
+def read_array(value: object) -> Array:
+    return _on_device(_as_array(value), value)
+
+
 def _leaves(value: object) -> list[object]:
     return jax.tree.leaves(value, is_leaf=lambda leaf: not isinstance(leaf, list | tuple))
 

@@ -38,6 +38,8 @@ def _refuse(scope: Scope, place: str, expr: Expr, value: Array, when: str = "") 
         when += f" for {labels}" * bool(own)
     used = {split_index(name)[0] for name in scope.declaration.expand(expr).names}
     values = {name: np.asarray(scope.parameters[name]) for name in used & scope.parameters.keys()}
+    # A network is named once, for all its arrays.
+    values = {n.partition(".")[0]: np.empty((0, 0)) if "." in n else v for n, v in values.items()}
     listed = ", ".join(
         f"the field {name}"
         if scope.declaration.space and scope.declaration.layout(name, value).axes

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Literal
+from typing import Literal, cast
 
 import equinox as eqx
 import jax
@@ -125,19 +125,20 @@ class LongRunCost(eqx.Module):
             return _exact_means(model, self.charges, self.route)
         assert self.until is not None and self.dt is not None
         model = as_simulated(past_trough(model) if self.troughs else model)
-        charges = tuple(_charge(model, charge) for charge in self.charges)
-        horizon = Horizon(
-            model,
-            self.until,
-            self.dt,
-            charges,
-            len(_QUARTERS),
-            checkpoints=128,
-            settles=True,
-            draws=self.draws,
-        )
-        totals = horizon.run({_COUNTED: _QUARTERS.astype(model.dtype)}, key, self.paths)  # pyright: ignore[reportArgumentType]
+        horizon, values = settled_horizon(model, self.charges, self.until, self.dt, self.draws)
+        totals = horizon.run(values, key, self.paths)
         return _time_average(totals.integrals, totals.score, self.until)
+
+
+def settled_horizon(
+    model: Model, costs: Sequence[Expr], until: Array, dt: Array, draws: Draws | None = None
+) -> tuple[Horizon, dict[str, Array]]:
+    """With the values for its `run`, whose totals are `until` times the long-run means."""
+    charges = tuple(_charge(model, cost) for cost in costs)
+    horizon = Horizon(
+        model, until, dt, charges, len(_QUARTERS), checkpoints=128, settles=True, draws=draws
+    )
+    return horizon, {_COUNTED: cast(Array, _QUARTERS.astype(model.dtype))}
 
 
 def _charge(model: Model, cost: Expr) -> Charge:

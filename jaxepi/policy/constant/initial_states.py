@@ -47,7 +47,7 @@ def without_tallies(model: Model, costs: Sequence[Expr]) -> Model:
         (flow for flow in flows if flow.source or flow.target),
     )
     kept = dataclasses.replace(kept, infected=model.infected)
-    return model.rebuilt(kept, model.parameters)
+    return model.rebuilt(kept, model.arrays)
 
 
 def with_seeding(model: Model) -> Model:
@@ -79,12 +79,12 @@ def with_seeding(model: Model) -> Model:
         for flow in declared.flows
     )
     declared = dataclasses.replace(declared, initial=values, flows=flows)
-    return started(model.rebuilt(declared, model.parameters))
+    return started(model.rebuilt(declared, model.arrays))
 
 
 def as_simulated(model: Model) -> Model:
     """Without transmission if no one is infected. Where λ > 0, it would overflow a gradient."""
-    return with_values(model, {_SPREADS: model.parameters[_KEPT]})
+    return with_values(model, {_SPREADS: model.arrays[_KEPT]})
 
 
 def started(model: Model, *, cleared: bool = False, established: bool = False) -> Model:

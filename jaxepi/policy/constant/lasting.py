@@ -1,11 +1,17 @@
 """A model and a cost as they are in the long run, once every date has passed."""
 
+import warnings
 from collections.abc import Sequence
 
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxepi.analysis.averages.request import Request
 from jaxepi.analysis.averages.time_average import counted_in, people_along
 from jaxepi.analysis.ending.eventual import what_ends
 from jaxepi.analysis.long_run.course import course_of
-from jaxepi.errors import InputError
+from jaxepi.analysis.long_run.means import means_of
+from jaxepi.errors import AccuracyWarning, InputError
 from jaxepi.expr.algebra import derivative
 from jaxepi.expr.graph import ZERO, Expr, substitute, symbol
 from jaxepi.model.model import Model
@@ -13,6 +19,7 @@ from jaxepi.policy.charges import OUTPUT, read_charge, uses_single_numbers
 from jaxepi.policy.controls import Controls, equations, names_in
 
 HORIZON = "Choose a schedule over a finite horizon, by giving intervals and until."
+_TOLERANCE = 3e-3
 
 
 def read_cost(model: Model, cost: object, place: str = "cost") -> Expr:
@@ -43,6 +50,32 @@ def parts_of(model: Model, cost: Expr) -> list[Expr]:
     counted = counted_in(model.declaration, [cost]).values() if model.groups else ()
     people = [derivative(cost, name) * symbol(name) for name in counted]
     return [substitute(cost, dict.fromkeys(counted, ZERO)), *people]
+
+
+def long_run_means(
+    model: Model,
+    charges: Sequence[Expr],
+    names: Sequence[str],
+    request: Request,
+    method: str | None = None,
+) -> tuple[Float[Array, " charges"], Float[Array, " charges"]]:
+    """With their standard errors. Unless the request has `paths`, it takes as many as are needed."""
+    parts = [
+        {f"{name} ({k})" if k else name: part for k, part in enumerate(parts_of(model, charge))}
+        for name, charge in zip(names, charges, strict=False)
+    ]
+    named = {name: part for own in parts for name, part in own.items()}
+    request = request._replace(tolerance=None if request.paths else _TOLERANCE)
+    with warnings.catch_warnings():
+        # The caller asked for no tolerance, and is told the sampling error. A bias still warns.
+        warnings.filterwarnings("ignore", ".* Give more `paths`", AccuracyWarning)
+        means = means_of(model, named, method, request)
+    # The errors of parts are added as if they all went the same way.
+    mean, stderr = (
+        jnp.stack([sum(each[name].sum() for name in own) for own in parts])
+        for each in (means.mean, means.stderr)
+    )
+    return mean, stderr
 
 
 def in_the_long_run(

@@ -16,7 +16,6 @@ from jaxepi.analysis.long_run.exact import comes_to_rest, is_wanted, is_worst_wh
 from jaxepi.analysis.long_run.means import (
     METHODS,
     check_stationary,
-    means_of,
     with_belief,
 )
 from jaxepi.analysis.long_run.start import first_plan
@@ -59,7 +58,7 @@ from jaxepi.policy.constant.initial_states import (
     with_seeding,
     without_tallies,
 )
-from jaxepi.policy.constant.lasting import HORIZON, in_the_long_run, parts_of, read_cost
+from jaxepi.policy.constant.lasting import HORIZON, in_the_long_run, long_run_means, read_cost
 from jaxepi.policy.constant.result import Policy
 from jaxepi.policy.controls import (
     Controls,
@@ -74,7 +73,7 @@ from jaxepi.policy.per_group import PerGroup, replaced
 from jaxepi.policy.ramps import is_rough
 from jaxepi.policy.threshold_function import Growth, choose_growth
 
-_PATHS, _FINAL_TOLERANCE = 64, 3e-3
+_PATHS = 64
 # A search of binomial steps explores with steps this many times as long as it refines with.
 _ROUGHER = 10
 _SUPPORTED = (
@@ -264,30 +263,10 @@ class Task:
                 plain._long_run(own, charges, True, use + 4 * k)[0] for k, own in enumerate(each)
             ]
             return _over_draws(jnp.stack(means))
-        parts = [
-            {f"{name} ({k})" if k else name: part for k, part in enumerate(parts_of(model, charge))}
-            for name, charge in zip(
-                ("the cost", *map(place_of, self.budget)), charges, strict=False
-            )
-        ]
-        named = {name: part for own in parts for name, part in own.items()}
-        accuracy = (
-            {"paths": 512, "tolerance": None}
-            if quick
-            else {"paths": None, "tolerance": _FINAL_TOLERANCE}
-        )
-        request = self.request._replace(key=self.key(use), **accuracy)
+        request = self.request._replace(key=self.key(use), paths=512 if quick else None)
         method = "monte-carlo" if self.method == "monte-carlo" else None
-        with warnings.catch_warnings():
-            # The caller asked for no tolerance, and is told the sampling error. A bias still warns.
-            warnings.filterwarnings("ignore", ".* Give more `paths`", AccuracyWarning)
-            means = means_of(model, named, method, request)
-        # The errors of parts are added as if they all went the same way.
-        mean, stderr = (
-            jnp.stack([sum(found[name].sum() for name in own) for own in parts])
-            for found in (means.mean, means.stderr)
-        )
-        return mean, stderr
+        names = "the cost", *map(place_of, self.budget)
+        return long_run_means(model, charges, names, request, method)
 
     def baseline(self, problem: LongRunCost, quick: bool) -> Estimate:
         """The cost of the model as it was declared; NaN if it has none."""
@@ -402,9 +381,7 @@ def _check_lasting(model: Model, controls: Controls, costs: Sequence[Expr]) -> N
     names, declared = model.compartments, model.declaration
     born = any(flow.source is None and not vanishes(flow.rate, names) for flow in model.flows)
     if born and {flow.source for flow in model.flows if flow.target is None}.issuperset(names):
-        later = model.rebuilt(
-            dataclasses.replace(declared, initial=declared.noise), model.parameters
-        )
+        later = model.rebuilt(dataclasses.replace(declared, initial=declared.noise), model.arrays)
         for name in names_in(declared.expanded.initial).intersection(controls.names):
             try:
                 check_effects(later, [name], costs)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxepi.backend.types import AnyArray, Numeric
+from jaxepi.model.draws import draw_count
 from jaxepi.model.features import declares_randomness
 from jaxepi.numerics.score_mean import score_mean
 from jaxepi.policy.controls import Controls
@@ -57,6 +58,12 @@ class ScheduleCost(eqx.Module):
         points = np.empty((len(shares), self.size), shares.dtype)
         points[:, self.places] = shares[:, None]
         return points
+
+    @property
+    def period(self) -> int:
+        """In a `sample`, paths that lie so far apart share their draw of the parameters."""
+        count = draw_count(self.horizon.draws) if self.horizon.draws else 0
+        return self.paths if count and self.paths % count else count
 
     @property
     def simulates(self) -> bool:

@@ -60,7 +60,7 @@ from jaxepi.solve.counts import request as count_request
 from jaxepi.solve.equations import faults
 from jaxepi.solve.step_size import choose_step
 
-_SUPPORTED = (
+SUPPORTED = (
     Feature.NOISE
     | SHAKEN
     | GROUPED
@@ -150,7 +150,7 @@ def schedule(
         2.0
     """
     model, key = pinned((model, key))
-    require(model, _SUPPORTED, "schedule")
+    require(model, SUPPORTED, "schedule")
     model, base, chosen = read_controls(model, controls, per_regime, per_group)
     with located("until"):
         end = without_dates(until, model.calendar)
@@ -185,7 +185,6 @@ def schedule(
     )
     usual = period * math.ceil(usual / period) if drawn else usual
     paths = as_count(usual if paths is None else paths, "paths", 2) if random else period or 1
-    period = paths if drawn and paths % period else period
     if not (fixed_step := dt is not None):
         dt = jnp.minimum(*(choose_step(m, 0.0, until) for m in corners)) / (1 if random else 4)
     each = request_checks.checked_steps(corners[1], np.full(intervals, until / intervals), dt)
@@ -262,12 +261,14 @@ def schedule(
             replaced(base, first, chosen.per_group)
     totals = problem.sample(values, judging)
     idle, idle_values = _doing_nothing(problem, model, chosen, cost)
-    spent = {text: estimate(totals[:, k + 1], None, period) for k, text in enumerate(budget)}
+    spent = {
+        text: estimate(totals[:, k + 1], None, problem.period) for k, text in enumerate(budget)
+    }
     return Schedule(
         array(np.linspace(0, until, intervals + 1)),
         values,
-        *estimate(totals[:, 0], problem.level, period),
-        *estimate(idle.sample(idle_values, judging)[:, 0], problem.level, period),
+        *estimate(totals[:, 0], problem.level, problem.period),
+        *estimate(idle.sample(idle_values, judging)[:, 0], problem.level, problem.period),
         spent={text: pair[0] for text, pair in spent.items()},
         spent_stderr={text: pair[1] for text, pair in spent.items()},
         converged=standings.converged & resolved,

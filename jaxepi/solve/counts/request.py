@@ -27,7 +27,7 @@ def _pilot(model: Model, times: AnyArray) -> Pilot:
 
 
 def warn_of_rounding(model: Model) -> None:
-    if is_concrete(model) and (note := rounding_note(model.declaration, model.parameters)):
+    if is_concrete(model) and (note := rounding_note(model.declaration, model.arrays)):
         warnings.warn(note, AccuracyWarning, stacklevel=3)
 
 

@@ -33,7 +33,7 @@ class Context(NamedTuple):
     def scope(self, symbols: Mapping[str, Array]) -> Scope:
         """Evaluates expressions with what the drivers hold."""
         model = self.model
-        scope = Scope(model.declaration, model.parameters, symbols.get(REGIME, 0), self.dtype)
+        scope = Scope(model.declaration, model.arrays, symbols.get(REGIME, 0), self.dtype)
         return scope.at({**self.coefficients, **symbols})
 
 

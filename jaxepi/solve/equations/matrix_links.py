@@ -41,10 +41,10 @@ def matrix_links(model: Model) -> dict[str, Array]:
 
     def is_constant(name: str) -> bool:
         is_plain = name not in declaration.kinds and declaration.timeline.table(name) is None
-        return is_plain and jnp.ndim(model.parameters.get(name, 0)) == 2
+        return is_plain and jnp.ndim(model.arrays.get(name, 0)) == 2
 
     for support in _supports(declaration) if declaration.groups and on_cpu() else ():
         if all(map(is_constant, support)):
-            present = [model.parameters[name] != 0 for name in sorted(support)]
+            present = [model.arrays[name] != 0 for name in sorted(support)]
             links[links_name(support)] = links_of(functools.reduce(jnp.logical_or, present))
     return links

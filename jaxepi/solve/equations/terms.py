@@ -174,7 +174,7 @@ def terms(
     if not 0 <= regime < model.regimes:
         raise InputError(f"regime is {regime}; regimes are numbered 0 to {model.regimes - 1}.")
     corrected = stratonovich and brownian is not None
-    field = FlowField(model.declaration, model.parameters, {REGIME: regime}, stratonovich=corrected)
+    field = FlowField(model.declaration, model.arrays, {REGIME: regime}, stratonovich=corrected)
     if brownian is None:
         return diffrax.ODETerm(field)
     levels = jnp.stack(list(map(model.scope(regime), model.declaration.noise)))

@@ -81,7 +81,7 @@ def initial_growth(model: Model) -> Float[Array, ""]:
     if declared != model.declaration.expanded or declared.timeline.events:
         jumps = (dataclasses.replace(e, moves=()) for e in declared.timeline.events if e.rate)
         timeline = dataclasses.replace(declared.timeline, events=tuple(jumps))
-        model = model.rebuilt(dataclasses.replace(declared, timeline=timeline), model.parameters)
+        model = model.rebuilt(dataclasses.replace(declared, timeline=timeline), model.arrays)
     linear, first = infection(model.declaration), regime_law(model).first
     mixture = exponents.mixture_of(model, linear)._replace(shares=first)
     starts = [linear.declaration.initial[k] for k in linear.indices(linear.background)]
@@ -107,7 +107,7 @@ def _exact_slopes(model: Model) -> Array:
 
 
 def _exact_gradient(model: Model) -> dict[str, Array]:
-    return _exact_slopes(model).parameters
+    return _exact_slopes(model).arrays
 
 
 @eqx.filter_jit
@@ -116,7 +116,7 @@ def _sampled_gradient(model: Model, key: Key, effort: Effort) -> Gradient:
 
     def batch(key: Array) -> dict[str, Array]:
         slopes = jax.grad(lambda m: exponents.sample(m, linear, key, effort, paths).value)
-        return slopes(model).parameters
+        return slopes(model).arrays
 
     return Gradient.of_batches(lax.map(batch, jax.random.split(key, _GRADIENT_BATCHES)))
 

@@ -67,7 +67,7 @@ class Effort(NamedTuple):
 
 
 def _as_model(model: Model, linear: Linear) -> Model:
-    return model.rebuilt(linear.declaration, model.parameters)
+    return model.rebuilt(linear.declaration, model.arrays)
 
 
 def background_is_random(model: Model, linear: Linear) -> bool:
@@ -103,7 +103,7 @@ def is_exact(model: Model, linear: Linear) -> bool:
     modes, owners = space.spectrum(own[0]), noise_owners(declared)
     return (
         len({(owners.get(k), declared.noise[k]) for k in own}) == 1
-        and not varies_in_space(declared, model.parameters, levels[0])
+        and not varies_in_space(declared, model.arrays, levels[0])
         and (modes is None or not modes.weights[1:].any())
     )
 

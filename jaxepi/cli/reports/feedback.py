@@ -1,0 +1,51 @@
+"""A feedback policy in words and as JSON."""
+
+from typing import TYPE_CHECKING
+
+from jaxepi.cli.display import short, table, with_error
+
+if TYPE_CHECKING:
+    from jaxepi.policy.feedback.result import FeedbackPolicy, Rival, SimpleRule
+
+
+def _entry(rival: "Rival | None") -> dict[str, object] | None:
+    return rival and {name: own for name, own in vars(rival).items() if name != "model"}
+
+
+def _announced(rule: "SimpleRule") -> str:
+    acting, resting = (
+        ", ".join(f"{name} = {value:.3g}" for name, value in own.items())
+        for own in (rule.acting, rule.controls)
+    )
+    return (
+        f"The simple rule: once {rule.watches} is above {short(rule.start, 3)}, set {acting}; once "
+        f"it is below {short(rule.stop, 3)}, and at first, set {resting}."
+    )
+
+
+def describe(policy: "FeedbackPolicy", keys: dict) -> tuple[dict[str, object], list[str]]:
+    names = [name for name, *_ in policy._rule.controls]
+    what = f"CVaR at {keys['cvar']:g} of the" if keys.get("cvar") else "expected"
+    aim = f"{what} total cost" if policy.schedule else "long-run cost per unit of time"
+    rivals = {"simple": policy.simple, "schedule": policy.schedule, "constant": policy.constant}
+    rows = [["feedback", with_error(policy.cost, policy.stderr), "", *policy.spent.values()]]
+    for name, own in rivals.items():
+        if own:
+            numbers = with_error(own.cost, own.stderr), with_error(own.loss, own.loss_stderr)
+            rows.append(
+                [f"best {name}{' rule' * (name == 'simple')}", *numbers, *own.spent.values()]
+            )
+    constant = ", ".join(f"{n} = {own:.4g}" for n, own in policy.constant.controls.items())
+    lines = [
+        f"{', '.join(names)} as a function of {', '.join(policy.inputs)}, with the least {aim}",
+        "",
+        table(["policy", "cost", "more than the feedback", *policy.spent], rows),
+        "",
+        *([_announced(policy.simple)] if policy.simple else []),
+        f"The best constant: {constant}.",
+    ]
+    formulas = dict(policy.model.declaration.definitions)
+    result = {"controls": {name: str(formulas[name]) for name in names}, "lambda": None}
+    return result | {"feedback": policy.inputs} | {
+        n: _entry(own) for n, own in rivals.items()
+    }, lines

@@ -1,0 +1,1 @@
+"""Policies that respond to the state of the epidemic."""

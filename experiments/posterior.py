@@ -24,7 +24,7 @@ def sample_r0(key: jax.Array, draws: int) -> np.ndarray:
         flows={"S -> I": "beta * S * I / 763", "I -> R": "gamma * I"},
         priors=PRIORS,
     )
-    observe = {"column": "in_bed", "mean": "I", "start": 0}
+    observe = {"column": "in_bed", "mean": "I", "start": "1978-01-21"}
     observe |= {"family": "negative_binomial", "dispersion": "1 / scatter"}
     data = jaxepi.read_cases(str(files("jaxepi") / "examples" / "boarding-school.csv"), "in_bed")
     fitted = jaxepi.fit(model, data, observe=observe, posterior=True, draws=draws, key=key)

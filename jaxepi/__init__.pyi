@@ -34,8 +34,8 @@ from .policy.constant.optimize import optimize as optimize
 from .policy.critical import critical as critical
 from .policy.feedback.feedback import feedback_policy as feedback_policy
 from .policy.scheduled.schedule import schedule as schedule
-from .solve.equations.terms import terms as terms
+from .solve.for_diffrax.solver import Patankar as Patankar
+from .solve.for_diffrax.terms import terms as terms
 from .solve.run import Run as Run
-from .solve.schemes.patankar import Patankar as Patankar
 from .solve.simulate import simulate as simulate
 from .version import __version__ as __version__

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from jaxepi.analysis.disease_free.carriers import find_carriers, new_infections
-from jaxepi.backend.multi_host import to_numpy
+from jaxepi.backend.multi_host import first_rows
 from jaxepi.errors import InputError
 from jaxepi.expr.evaluation import REGIME
 from jaxepi.expr.graph import symbol, total
@@ -44,7 +44,7 @@ def first_paths(run: Run, most: int) -> Run:
     states = len(run.times) * int(np.prod(run.model.declaration.shape))
     count = min(most, _MOST_PATHS, max(_MOST_STATES // states, 1))
     record, numbers, score = jax.tree.map(
-        lambda leaf: to_numpy(leaf)[:count].copy(), (run._record, run._numbers, run._score)
+        lambda leaf: np.array(first_rows(leaf, count)), (run._record, run._numbers, run._score)
     )
     return dataclasses.replace(run, _record=record, _numbers=numbers, _score=score)
 

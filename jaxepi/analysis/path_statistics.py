@@ -10,9 +10,16 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxepi.analysis.run_totals import Labels, active_groups, names_by_group
-from jaxepi.backend.multi_host import gather, local_rows, to_numpy
+from jaxepi.backend.multi_host import first_rows, gather, local_rows
+from jaxepi.backend.types import AnyArray
 from jaxepi.errors import AccuracyWarning, InputError
-from jaxepi.numerics.streaming_statistics import KNOTS, Moments, Quantiles, order_statistics
+from jaxepi.numerics.streaming_statistics import (
+    KNOTS,
+    Moments,
+    Quantiles,
+    namespace_of,
+    order_statistics,
+)
 from jaxepi.solve.job import Job
 from jaxepi.solve.run import Run
 
@@ -21,9 +28,10 @@ MAX_GROUP_VALUES = 2**24
 _GROUP_BYTES = 2**29
 
 
-def side_by_side(*arrays: np.ndarray) -> np.ndarray:
+def side_by_side(*arrays: AnyArray) -> AnyArray:
     """With a row for each path."""
-    return np.hstack([array.reshape(len(array), math.prod(array.shape[1:])) for array in arrays])
+    rows = [array.reshape(len(array), math.prod(array.shape[1:])) for array in arrays]
+    return namespace_of(rows[0]).hstack(rows)
 
 
 class PathQuantiles:
@@ -34,7 +42,7 @@ class PathQuantiles:
 
     def __init__(self, paths: int, budget: int, least: int = 0) -> None:
         self.paths, self._budget, self._least, self._seen = paths, budget, least, 0
-        self._held: list[np.ndarray] = []
+        self._held: list[AnyArray] = []
         self._sketch: Quantiles | None = None
 
     def add(self, *arrays: Array) -> None:
@@ -45,21 +53,24 @@ class PathQuantiles:
         if self._sketch:
             self._sketch.add(side_by_side(*(local_rows(array, wanted) for array in arrays)))
             return
-        self._held.append(side_by_side(*map(to_numpy, arrays))[:wanted])
+        self._held.append(side_by_side(*(first_rows(array, wanted) for array in arrays)))
         # The knots come from the same paths however many devices make up a batch.
         most = max(self._budget // self._held[0][0].nbytes, 2)
         if self.paths > most and most < self._least:
             self.paths = most
         elif self.paths > most and self._seen >= most:
-            self._sketch = Quantiles((pilot := np.concatenate(self._held))[:most])
+            self._sketch = Quantiles((pilot := self._joined())[:most])
             self._sketch.add(pilot[jax.process_index() :: jax.process_count()])
             self._held.clear()
+
+    def _joined(self) -> AnyArray:
+        return namespace_of(self._held[0]).concatenate(self._held)
 
     def result(self, levels: Sequence[float], logs: np.ndarray | bool) -> np.ndarray:
         """As `order_statistics`."""
         if self._sketch:
             return self._sketch.result(levels, gather, logs)
-        self._held = [np.vstack(self._held)[: self.paths]]
+        self._held = [self._joined()[: self.paths]]
         return order_statistics(self._held[0], levels, logs)
 
 

@@ -20,7 +20,9 @@ from jaxepi.model.features import is_random
 from jaxepi.model.model import Model
 from jaxepi.numerics.richardson import correction
 from jaxepi.solve.run import Run
+from jaxepi.solve.schemes.adaptive import AdaptiveScheme
 from jaxepi.solve.simulate import plan
+from jaxepi.solve.step_tolerance import TIGHTEST
 from jaxepi.solve.stepper import Stepper
 
 TOLERANCE = 0.02
@@ -30,7 +32,11 @@ _SMALL_GROUP = 0.01
 
 
 def step_error(
-    model: Model, times: Float[np.ndarray, " times"], key: Key, dt: float
+    model: Model,
+    times: Float[np.ndarray, " times"],
+    key: Key,
+    dt: float,
+    tolerance: float | None = None,
 ) -> tuple[float, str]:
     """The largest relative error of a mean that the step clearly causes, and in what.
 
@@ -43,7 +49,12 @@ def step_error(
     snapshots = () if model.grid else None
     series, names, runs = [], (), []
     for halved in (False, True):
-        run = plan(model, times, key=key, dt=dt, halved=halved, snapshots=snapshots).run(paths)
+        if tolerance is None:
+            job = plan(model, times, key=key, dt=dt, halved=halved, snapshots=snapshots)
+        else:
+            finer = max(tolerance / 30**halved, TIGHTEST[model.dtype.name])
+            job = plan(model, times, dt=dt / (1 + halved), tolerance=finer)
+        run = job.run(paths)
         runs.append(run)
         values, ranked, numbers, *_ = map(to_numpy, columns(run))
         constant = np.repeat(numbers[..., None], len(times), axis=2)
@@ -63,7 +74,8 @@ def step_error(
     shares |= dict(_worst_group(runs, name, rounding) for name in names_by_group(runs[0]))
     name = max(shares, key=shares.__getitem__)
     # The coarse run lacks the change, and what the fine run still lacks.
-    return float(shares[name] + correction(shares[name], Stepper(model, dt).order)), name
+    order = Stepper(model, dt).order if tolerance is None else AdaptiveScheme.order
+    return float(shares[name] + correction(shares[name], order)), name
 
 
 def _clear_change(
@@ -92,12 +104,21 @@ def _worst_group(runs: list[Run], name: str, rounding: float) -> tuple[str, floa
     return f"{name} in {groups[shares.argmax()]}", float(shares.max())
 
 
-def check_step(model: Model, times: Float[np.ndarray, " times"], key: Key, dt: float) -> float:
+def check_step(
+    model: Model,
+    times: Float[np.ndarray, " times"],
+    key: Key,
+    dt: float,
+    tolerance: float | None = None,
+) -> float:
     """`step_error`, with a warning if it is above `TOLERANCE`."""
     if model.declaration.counts:  # A binomial step is part of the model, and the other has none.
         return 0.0
-    error, name = step_error(model, times, key, dt)
-    if error > TOLERANCE:
+    error, name = step_error(model, times, key, dt, tolerance)
+    if error > TOLERANCE and tolerance:
+        message = f"the error in {name} adds up to {error:.0%}. Give a smaller tolerance."
+        warnings.warn(message, AccuracyWarning, stacklevel=2)
+    elif error > TOLERANCE:
         taken = min(dt, float(np.diff(times).max()))
         warnings.warn(
             f"the step dt = {taken:g} is too coarse: a run at half the step puts the error in the "

@@ -23,7 +23,7 @@ from jaxepi.analysis.path_statistics import (
 from jaxepi.analysis.populations import RANGE, noisy_populations
 from jaxepi.analysis.run_totals import Labels, columns, number_names, series_names, share_notes
 from jaxepi.analysis.step_check import check_step
-from jaxepi.backend.multi_host import gather, local_rows, to_numpy
+from jaxepi.backend.multi_host import first_rows, gather, local_rows, to_numpy
 from jaxepi.backend.tracers import is_eager
 from jaxepi.backend.types import DType, Key
 from jaxepi.errors import InputError, suggest
@@ -122,6 +122,7 @@ class Summary:
     _first: Run
     _totals: "Summary | None" = None
     _labels: dict[str, Labels] = dataclasses.field(default_factory=dict)
+    _tolerance: float | None = None
 
     @property
     def totals(self) -> "Summary":
@@ -184,13 +185,14 @@ class Summary:
 
         It simulates a few paths again, at the step and at half of it, and warns above 2 %. Under
         `[counts]` it is 0: a binomial step is part of the model, and the exact method has none.
+        With a tolerance, the second run has a thirtieth of it.
 
         Example:
             >>> decay = jaxepi.Model(initial={"I": 100}, flows={"I ->": "0.5 * I"})
             >>> jaxepi.summarize(decay, [0, 1, 2], paths=1, dt=0.01).step_error() < 1e-4
             True
         """
-        return check_step(self.model, self.times, self.key, self.dt)
+        return check_step(self.model, self.times, self.key, self.dt, self._tolerance)
 
     def to_xarray(self) -> "xr.Dataset":
         """Columns such as `I_mean` and `I_q50` over time, with the scenario as an attribute."""
@@ -227,7 +229,7 @@ def reduce_runs(
             first, grouped = first_paths(run, paths), GroupStatistics(run, paths)
             few = (batch.values, batch.ranked, batch.regime)
             values, ranked, regime = (
-                to_numpy(part)[: min(SHOWN_PATHS, paths)].copy() for part in few
+                np.array(first_rows(part, min(SHOWN_PATHS, paths))) for part in few
             )
             by_name = dict(zip(series_names(run), np.moveaxis(values, 1, 0), strict=True))
             shown = (by_name, ranked[:, -1], regime)
@@ -243,9 +245,7 @@ def reduce_runs(
         if grouped:
             grouped.add(run, wanted)
         if run.model.declaration.counts and run.model.infected:
-            ended = local_rows(run.extinction_time, wanted)
-            if (ended := ended[np.isfinite(ended)]).size:
-                endings.add(ended[:, None])
+            endings.add(local_rows(run.extinction_time, wanted)[:, None], finite_only=True)
     assert first is not None and shown is not None and below is not None
 
     model, names, times = first.model, series_names(first), len(first.times)
@@ -352,6 +352,7 @@ def summarize(
     below: float | None = None,
     accumulate: Sequence[str | Callable[..., ArrayLike]] = (),
     dtype: DType | None = None,
+    tolerance: float | None = None,
 ) -> Summary:
     """Simulate in batches, and keep only means, quantiles and the probability of extinction.
 
@@ -371,6 +372,7 @@ def summarize(
             and 0 under `[counts]`.
         accumulate: Flows and expressions to add up, as in `simulate`.
         dtype: `jnp.float32` or `jnp.float64`, if it is not to be the model's.
+        tolerance: Without noise, the relative error by which steps are chosen, as in `simulate`.
 
     Returns:
         By name, `mean` and `stderr` of shape (times,) and `quantiles` of shape (levels, times);
@@ -396,7 +398,15 @@ def summarize(
         below = as_number(below, "below", positive=True)
     snapshots = () if model.grid else None
     job = plan(
-        model, times, key=key, dt=dt, accumulate=accumulate, snapshots=snapshots, dtype=dtype
+        model,
+        times,
+        key=key,
+        dt=dt,
+        accumulate=accumulate,
+        snapshots=snapshots,
+        dtype=dtype,
+        tolerance=tolerance,
     )
     check_events(model, job.times, paths)
-    return reduce_runs(batches(job, paths), paths, levels, below)
+    summary = reduce_runs(batches(job, paths), paths, levels, below)
+    return dataclasses.replace(summary, _tolerance=tolerance)

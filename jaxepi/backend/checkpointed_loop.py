@@ -4,10 +4,14 @@ The number of steps depends on the sampled jumps, so under `jit` no `scan` lengt
 `lax.while_loop` has no reverse mode, and a `custom_vjp` would lose the forward one. So the loop's
 derivative is a linear primitive: evaluated, it runs forward; transposed, it runs backward from a
 fixed number of checkpoints.
+
+A GPU stops for the host at each test of a loop of unknown length. There a pass is a chunk of steps
+of known length, and checkpoints hold the starts of chunks.
 """
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import TypeAlias, TypeVar
 
@@ -20,7 +24,7 @@ from jax.extend.core import Jaxpr, Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
-from jaxepi.backend.cpu_kernels import one_kernel
+from jaxepi.backend.cpu_kernels import noting_batches, one_kernel, unless_alike
 
 State = TypeVar("State")
 Constants = TypeVar("Constants")
@@ -30,6 +34,8 @@ Leaf = TypeVar("Leaf")
 _Stack: TypeAlias = tuple[Array, Array, Leaves]
 # Between a list of known values and one of tangents, and a list of tangents.
 _LinearMap: TypeAlias = Callable[[Leaves, Leaves], Leaves]
+# The steps in one pass of a chunk's own loop, which share its counter and their kernels.
+_UNROLL = 4
 
 
 def loop(
@@ -39,7 +45,8 @@ def loop(
     state: State,
     *,
     checkpoints: int,
-    fused: bool,
+    lanes: int | None,
+    chunk: tuple[int, ...],
     widen: Callable[[Constants], Constants],
 ) -> State:
     """Apply `step` while any entry of `running(state)` is true.
@@ -49,6 +56,9 @@ def loop(
 
     `widen` may broadcast constants to shapes that `step` also accepts. A backward pass then adds
     up their derivatives elementwise, and sums them once at the end instead of at every step.
+
+    With `lanes`, derivatives are compiled by `one_kernel`. A pass takes the product of `chunk` in
+    steps. It is undone level by level, which keeps their sum in states.
     """
     constant_leaves, constant_tree = jax.tree.flatten(constants)
     state_leaves, state_tree = jax.tree.flatten(state)
@@ -64,7 +74,8 @@ def loop(
         return jax.tree.leaves(widen(constant_tree.unflatten(constants)))
 
     # One trace of the step serves the loop and its derivatives.
-    spec = _Loop(flat_running, jax.jit(flat_step, inline=True), flat_widen, checkpoints, fused)
+    traced = jax.jit(flat_step, inline=True)
+    spec = _Loop(flat_running, traced, flat_widen, checkpoints, lanes, chunk)
     return state_tree.unflatten(_run(spec, constant_leaves, state_leaves)[0])
 
 
@@ -74,14 +85,28 @@ class _Loop:
     step: Callable[[Leaves, Leaves], Leaves]
     widen: Callable[[Leaves], Leaves]
     checkpoints: int
-    fused: bool
+    lanes: int | None
+    chunk: tuple[int, ...]
+
+    def kernel(self, function: Callable[..., Leaf]) -> Callable[..., Leaf]:
+        return one_kernel(function, self.lanes is not None, self.lanes)
+
+    def advance(self, constants: Leaves, state: Leaves, level: int = 0) -> Leaves:
+        """One pass, or the part of it that this level of the chunk repeats."""
+        if (steps := math.prod(self.chunk[level:])) == 1:
+            return self.step(constants, state)
+
+        def step(state: Leaves, _: None) -> tuple[Leaves, None]:
+            return self.step(constants, state), None
+
+        return lax.scan(step, state, length=steps, unroll=min(steps, _UNROLL))[0]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _run(spec: _Loop, constants: Leaves, state: Leaves) -> tuple[Leaves, Array]:
     return lax.while_loop(
         lambda carry: spec.running(carry[0]),
-        lambda carry: (spec.step(constants, carry[0]), carry[1] + 1),
+        lambda carry: (spec.advance(constants, carry[0]), carry[1] + 1),
         (state, jnp.int32(0)),
     )
 
@@ -120,7 +145,7 @@ def _run_jvp(
     spec: _Loop, primals: tuple[Leaves, Leaves], tangents: tuple[Leaves, Leaves]
 ) -> tuple[tuple[Leaves, Array], PyTree]:
     constants, state = primals
-    result, steps = one_kernel(functools.partial(_run, spec), spec.fused)(constants, state)
+    result, steps = spec.kernel(functools.partial(_run, spec))(constants, state)
     varied = [i for i in _floats(constants) if not isinstance(tangents[0][i], SymbolicZero)]
     seeds = [i for i in _floats(state) if not isinstance(tangents[1][i], SymbolicZero)]
     moving = _reached(jax.make_jaxpr(spec.step)(constants, state).jaxpr, varied, seeds)
@@ -137,8 +162,8 @@ def _run_jvp(
         *constants,
         *state,
         *inputs,
-        forward=one_kernel(derivative.forward, spec.fused),
-        backward=one_kernel(derivative.backward, spec.fused),
+        forward=spec.kernel(derivative.forward),
+        backward=spec.kernel(derivative.backward),
         known=1 + len(constants) + len(state),
         results=len(moving),
     )
@@ -180,7 +205,11 @@ class _Derivative:
             _, tangent, state = jax.jvp(step, point, (fixed, carry[1]), has_aux=True)
             return state, tangent
 
-        return lax.fori_loop(jnp.int32(0), steps, body, (start, tangents[len(fixed) :]))[1]
+        def whole_pass(_: Array, carry: tuple[Leaves, Leaves]) -> tuple[Leaves, Leaves]:
+            return lax.fori_loop(0, math.prod(self.spec.chunk), body, carry)
+
+        each = whole_pass if self.spec.chunk else body
+        return lax.fori_loop(jnp.int32(0), steps, each, (start, tangents[len(fixed) :]))[1]
 
     def backward(self, known: Leaves, cotangents: Leaves) -> Leaves:
         """Undo the steps one by one, each from a state recomputed from the latest checkpoint."""
@@ -195,9 +224,7 @@ class _Derivative:
             left, stack, varied, moving = carry
             state, stack = self._recall(constants, stack, left - 1)
             wide = _put(constants, self.varied, widened(_take(constants, self.varied)))
-            step, point = self._smooth(wide, state)
-            added, moving = jax.vjp(step, *point, has_aux=True)[1](moving)
-            return left - 1, stack, list(map(jnp.add, varied, added)), moving
+            return left - 1, stack, *self._undo(constants, wide, state, (varied, moving))
 
         slots = self.spec.checkpoints + 1
         saved = [jnp.broadcast_to(leaf, (slots, *leaf.shape)) for leaf in start]
@@ -208,6 +235,29 @@ class _Derivative:
             lambda carry: carry[0] > 0, body, (steps, stack, zeros, cotangents)
         )
         return narrow(varied)[0] + moving
+
+    def _undo(
+        self,
+        constants: Leaves,
+        wide: Leaves,
+        state: Leaves,
+        cotangents: tuple[Leaves, Leaves],
+        level: int = 0,
+    ) -> tuple[Leaves, Leaves]:
+        """The cotangents of the constants and the state, before the pass that starts at `state`."""
+        if level == len(self.spec.chunk):
+            step, point = self._smooth(wide, state)
+            added, moving = jax.vjp(step, *point, has_aux=True)[1](cotangents[1])
+            return list(map(jnp.add, cotangents[0], added)), moving
+
+        def onward(state: Leaves, _: None) -> tuple[Leaves, Leaves]:
+            return self.spec.advance(constants, state, level + 1), state
+
+        def back(later: tuple[Leaves, Leaves], state: Leaves) -> tuple[tuple[Leaves, Leaves], None]:
+            return self._undo(constants, wide, state, later, level + 1), None
+
+        starts = lax.scan(onward, state, length=self.spec.chunk[level])[1]
+        return lax.scan(back, cotangents, starts, reverse=True)[0]
 
     def _recall(self, constants: Leaves, stack: _Stack, wanted: Array) -> tuple[Leaves, _Stack]:
         """The state after `wanted` steps, leaving checkpoints on the way and dropping its own."""
@@ -220,9 +270,7 @@ class _Derivative:
             return jnp.where(free > 0, position + stride, -1)
 
         def write(buffer: Array, value: Array, slot: Array) -> Array:
-            return lax.dynamic_update_index_in_dim(
-                buffer, value, slot, 0, allow_negative_indices=False
-            )
+            return _writer(value.ndim)(buffer, value, slot)
 
         def read(buffer: Array, slot: Array) -> Array:
             return lax.dynamic_index_in_dim(buffer, slot, 0, False, allow_negative_indices=False)
@@ -231,7 +279,7 @@ class _Derivative:
             carry: tuple[Leaves, Array, Array, _Stack],
         ) -> tuple[Leaves, Array, Array, _Stack]:
             state, position, target, (top, positions, saved) = carry
-            state, position = self.spec.step(constants, state), position + 1
+            state, position = self.spec.advance(constants, state), position + 1
             saved = [write(*pair, top + 1) for pair in zip(saved, state, strict=True)]
             positions = write(positions, position, top + 1)
             top = top + (position == target)
@@ -247,6 +295,29 @@ class _Derivative:
         )
         used = read(positions, top) == wanted
         return state, (top - used, positions, saved)
+
+
+@functools.cache
+def _writer(rank: int) -> Callable[[Array, Array, Array], Array]:
+    """Puts a value of this rank in a slot. `vmap` would make that a slow scatter."""
+
+    @jax.custom_batching.custom_vmap
+    def write(buffer: Array, value: Array, slot: Array) -> Array:
+        axis = buffer.ndim - 1 - rank
+        return lax.dynamic_update_index_in_dim(
+            buffer, value, slot, axis, allow_negative_indices=False
+        )
+
+    @write.def_vmap
+    def _(size: int, differs: list[bool], *args: Array) -> tuple[Array, bool]:
+        assert not differs[2], "all members take the same number of steps"
+        buffer, value = (
+            arg if own else jnp.broadcast_to(arg, (size, *arg.shape))
+            for arg, own in zip(args[:2], differs, strict=False)
+        )
+        return write(buffer, value, args[2]), True
+
+    return write
 
 
 # A map that is linear in all but its first `known` arguments, with its transpose supplied.
@@ -281,7 +352,7 @@ def _batch(
     backward: _LinearMap,
     known: int,
     results: int,
-) -> tuple[Leaves, list[int]]:
+) -> tuple[Leaves, list[int | None]]:
     size = next(arg.shape[axis] for arg, axis in zip(args, axes, strict=True) if axis is not None)
     linear = [batching.bdim_at_front(a, axis, size) for a, axis in zip(args, axes, strict=True)]
     mapped = functools.partial(jax.vmap, in_axes=(list(axes[:known]), 0))
@@ -293,7 +364,10 @@ def _batch(
         known=known,
         results=results,
     )
-    return outputs, [0] * results
+    differs: list[bool] = []
+    noting = noting_batches(functools.partial(_evaluate, forward=forward, known=known), differs)
+    jax.eval_shape(jax.vmap(noting, tuple(axes)), *args)
+    return unless_alike(outputs, differs)
 
 
 _linear.def_impl(_evaluate)

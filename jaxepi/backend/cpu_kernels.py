@@ -1,12 +1,14 @@
 """Tuning for XLA's CPU backend. None of it changes a result, and all of it is off on a GPU."""
 
 import functools
+import math
 import os
 from collections.abc import Callable, Sequence
 from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.core import Tracer
 from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive, jaxpr_as_fun, jaxprs_in_params
@@ -16,6 +18,8 @@ from jaxtyping import Array, PyTree
 from jaxepi.backend.split_program import in_pieces, length
 
 T = TypeVar("T")
+# The entries of an array that a routine works on at a time: they fit the first-level cache.
+FUSED_BLOCK = 128
 
 
 def on_cpu() -> bool:
@@ -39,33 +43,39 @@ def _hinted(value: Array, **attributes: str) -> Array:
     return cast(Array, set_xla_metadata(value, **attributes))
 
 
-def one_kernel(function: Callable[..., T], enabled: bool = True) -> Callable[..., T]:
+def one_kernel(
+    function: Callable[..., T], enabled: bool = True, lanes: int | None = None
+) -> Callable[..., T]:
     """Have XLA compile `function`, loops and all, into a single native routine.
 
     Otherwise its runtime schedules every array operation as a task, which costs more than the
     operation does on a block of paths that fits the first-level cache. The function must take
     every traced value as an argument. Only elementwise operations, slices, small sums and loops
     can be compiled so; a function with anything else is left as it is, and so is one that is
-    differentiated or under `vmap`.
+    differentiated.
+
+    `lanes` is the size of the arrays in its loop. With it, `vmap` runs as many members at a time as
+    fill a block, in one routine. Without it, `vmap` leaves the function as it is.
     """
     if not enabled:
         return function
 
     def marked(*args: PyTree) -> T:
         program, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-        results = _kernel.bind(*jax.tree.leaves(args), program=program)
+        results = _kernel.bind(*jax.tree.leaves(args), program=program, lanes=lanes)
         return jax.tree.structure(shapes).unflatten(results)
 
     return marked
 
 
-def _plain(*args: Array, program: ClosedJaxpr) -> list[Array]:
+def _plain(*args: Array, program: ClosedJaxpr, **_: object) -> list[Array]:
     return jaxpr_as_fun(program)(*args)
 
 
 _SIMPLE = frozenset(
     """abs acos add add_any and bitcast_convert_type broadcast_in_dim ceil clamp closed_call
-    concatenate cond convert_element_type copy cos custom_jvp_call div dynamic_slice
+    concatenate cond convert_element_type copy cos custom_jvp_call custom_vmap_call
+    div dynamic_slice
     dynamic_update_slice eq exp expm1 floor gather ge gt integer_pow iota is_finite jaxepi_fence
     jaxepi_one_kernel jaxepi_small_product jit le log log1p logistic lt max min mul ne neg not or
     pad pow random_unwrap rem reshape round rsqrt scan select_n shift_left shift_right_arithmetic
@@ -89,7 +99,7 @@ def _is_simple(program: Jaxpr) -> bool:
     return True
 
 
-def _marked(*args: Array, program: ClosedJaxpr) -> list[Array]:
+def _marked(*args: Array, program: ClosedJaxpr, **_: object) -> list[Array]:
     if not _is_simple(program.jaxpr):
         return _plain(*args, program=program)
     if length(program.jaxpr) > _LONGEST:
@@ -114,7 +124,11 @@ def _marked(*args: Array, program: ClosedJaxpr) -> list[Array]:
 
 
 def _differentiate(
-    primals: Sequence[Array], tangents: Sequence[Array | ad.Zero], *, program: ClosedJaxpr
+    primals: Sequence[Array],
+    tangents: Sequence[Array | ad.Zero],
+    *,
+    program: ClosedJaxpr,
+    **_: object,
 ) -> tuple[list[Array], list[Array]]:
     varied = {k: tangent for k, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)}
 
@@ -124,17 +138,63 @@ def _differentiate(
     return jax.jvp(run, ({k: primals[k] for k in varied},), (varied,))
 
 
+def noting_batches(function: Callable[..., list[Array]], noted: list[bool]) -> Callable:
+    """`function`, which under `vmap` notes for each result whether it differs between members.
+
+    One that does not must stay so, as it does without a primitive around it: JAX takes a function
+    and its derivative to be batched alike. Trace it afresh, so that no outer `vmap` is mistaken.
+    """
+
+    def noting(*args: PyTree) -> list[Array]:
+        results = function(*args)
+        noted[:] = [getattr(result, "batch_dim", None) is not None for result in results]
+        return results
+
+    return noting
+
+
 def _batch(
-    args: Sequence[Array], axes: Sequence[int | None], *, program: ClosedJaxpr
-) -> tuple[list[Array], list[int]]:
-    results = jax.vmap(functools.partial(_plain, program=program), tuple(axes))(*args)
-    return results, [0] * len(results)
+    args: Sequence[Array], axes: Sequence[int | None], *, program: ClosedJaxpr, lanes: int | None
+) -> tuple[list[Array], list[int | None]]:
+    size = next(arg.shape[axis] for arg, axis in zip(args, axes, strict=True) if axis is not None)
+    differs: list[bool] = []
+    noting = noting_batches(functools.partial(_plain, program=program), differs)
+    if lanes and size and on_cpu() and _is_simple(program.jaxpr):
+        rounds = math.ceil(size / max(FUSED_BLOCK // lanes, 1))
+        members = math.ceil(size / rounds)
+        order = (np.arange(rounds * members) % size).reshape(rounds, members)
+        own = {k: jnp.moveaxis(args[k], axis, 0) for k, axis in enumerate(axes) if axis is not None}
+        stacked = [own[k][order] if k in own else arg for k, arg in enumerate(args)]
+
+        def in_rounds(*stacked: Array) -> list[Array]:
+            def member(given: dict[int, Array]) -> list[Array]:
+                return noting(*(given.get(k, arg) for k, arg in enumerate(stacked)))
+
+            return lax.map(jax.vmap(member), {k: stacked[k] for k in own})
+
+        if _is_simple((whole := jax.make_jaxpr(in_rounds)(*stacked)).jaxpr):
+            results = _kernel.bind(*stacked, program=whole, lanes=lanes * members)
+            results = [own.reshape(order.size, *own.shape[2:])[:size] for own in results]
+            return unless_alike(results, differs)
+    whole = jax.make_jaxpr(jax.vmap(noting, tuple(axes)))(*args)
+    return unless_alike(_plain(*args, program=whole), differs)
+
+
+def unless_alike(
+    results: Sequence[Array], differs: Sequence[bool]
+) -> tuple[list[Array], list[int | None]]:
+    """What a batching rule returns for results whose first axis is the members."""
+    pairs = zip(results, differs, strict=True)
+    kept = [result if own or not len(result) else result[0] for result, own in pairs]
+    return kept, [
+        0 if own.ndim == old.ndim else None for own, old in zip(kept, results, strict=True)
+    ]
 
 
 _kernel = Primitive("jaxepi_one_kernel")
 _kernel.multiple_results = True
 _kernel.def_impl(_plain)
-_kernel.def_abstract_eval(lambda *_, program: program.out_avals)
+_kernel.def_abstract_eval(lambda *_, program, **__: program.out_avals)
 mlir.register_lowering(_kernel, mlir.lower_fun(_plain, multiple_results=True))
 mlir.register_lowering(_kernel, mlir.lower_fun(_marked, multiple_results=True), platform="cpu")
 ad.primitive_jvps[_kernel] = _differentiate

@@ -4,6 +4,9 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxepi.backend.cpu_kernels import on_cpu
+from jaxepi.backend.types import AnyArray
+
 
 def _all_gather(value: ArrayLike, tiled: bool) -> np.ndarray:
     from jax.experimental import multihost_utils
@@ -23,10 +26,15 @@ def gather(value: np.ndarray) -> np.ndarray:
     return value[None] if jax.process_count() == 1 else _all_gather(value, tiled=False)
 
 
-def local_rows(array: jax.Array, rows: int) -> np.ndarray:
-    """This process's part of the first `rows` rows. Each row is in exactly one process's part."""
+def first_rows(array: AnyArray, rows: int) -> AnyArray:
+    """Where they are best worked on. A GPU keeps them, so that only results cross to the host."""
+    return to_numpy(array)[:rows] if on_cpu() or jax.process_count() > 1 else array[:rows]
+
+
+def local_rows(array: jax.Array, rows: int) -> AnyArray:
+    """This process's part of the `first_rows`. Each row is in exactly one process's part."""
     if array.is_fully_addressable:
-        return np.asarray(array)[:rows]
+        return first_rows(array, rows)
     if any(shard.data.shape[1:] != array.shape[1:] for shard in array.addressable_shards):
         return to_numpy(array)[jax.process_index() : rows : jax.process_count()]
     parts = [

@@ -12,15 +12,15 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, PyTree
 
-from jaxepi.backend.cpu_kernels import cores, on_cpu, one_kernel
+from jaxepi.backend.cpu_kernels import FUSED_BLOCK, cores, on_cpu, one_kernel
 from jaxepi.backend.placement import device_mesh, on_devices
 from jaxepi.backend.quick_compile import tuned_jit
 from jaxepi.backend.threads import in_threads
 from jaxepi.backend.tracers import is_eager
 from jaxepi.backend.types import AnyArray
 
-# Paths in a block, with and without `one_kernel`.
-FUSED_BLOCK, PLAIN_BLOCK = 128, 4096
+# Paths in a block without `one_kernel`.
+PLAIN_BLOCK = 4096
 # The most groups for which `one_kernel` pays.
 FUSED_CELLS = 128
 
@@ -99,7 +99,8 @@ def _share(arguments: PyTree, first: Array, plan: _Plan) -> PyTree:
         results = lax.map(one, block * jnp.arange(blocks, dtype=jnp.uint32))
         return jax.tree.map(lambda leaf: leaf.reshape(blocks * block, *leaf.shape[2:]), results)
 
-    return one_kernel(run, fused)(arguments if prepare is None else prepare(arguments), first)
+    shared = arguments if prepare is None else prepare(arguments)
+    return one_kernel(run, fused, block)(shared, first)
 
 
 def _program(arguments: PyTree, first: Array, plan: _Plan, paths: int) -> PyTree:

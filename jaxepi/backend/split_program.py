@@ -48,7 +48,7 @@ def in_pieces(program: ClosedJaxpr, call: Primitive, longest: int) -> ClosedJaxp
         if sum(map(_weight, run)) < _SHORTEST or not outputs:
             return run
         piece = Jaxpr((), inputs, outputs, run, debug_info=whole.debug_info.with_unknown_names())
-        options = {"program": ClosedJaxpr(piece, ())}
+        options = {"program": ClosedJaxpr(piece, ()), "lanes": None}
         return [new_jaxpr_eqn(inputs, outputs, call, options, no_effects)]
 
     equations, start, total = [], 0, 0

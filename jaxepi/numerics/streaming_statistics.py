@@ -1,13 +1,24 @@
-"""Moments and quantiles of more samples than fit in memory."""
+"""Moments and quantiles of more samples than fit in memory.
+
+Samples are NumPy's or JAX's arrays. They are reduced where they are, and results are NumPy's.
+"""
 
 from collections.abc import Callable, Sequence
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+
+from jaxepi.backend.types import AnyArray, Namespace
 
 KNOTS = 1024
 
 # Stacks an array from every process along a new first axis.
 Gather = Callable[[np.ndarray], np.ndarray]
+
+
+def namespace_of(array: AnyArray) -> Namespace:
+    return np if isinstance(array, np.ndarray) else jnp
 
 
 class Moments:
@@ -24,11 +35,12 @@ class Moments:
         return np.stack([count, mean, (squares + counts * (means - mean) ** 2).sum(axis=0)])
 
     @np.errstate(invalid="ignore")
-    def add(self, samples: np.ndarray) -> None:
-        if len(samples):
-            mean = samples.mean(axis=0, dtype=float)
-            squares = np.square(samples - mean).sum(axis=0)
-            own = np.stack([np.full_like(mean, len(samples)), mean, squares])
+    def add(self, samples: AnyArray, *, finite_only: bool = False) -> None:
+        counted = {"where": namespace_of(samples).isfinite(samples)} if finite_only else {}
+        if count := int(counted["where"].sum()) if counted else len(samples):
+            mean = samples.sum(axis=0, dtype=float, **counted) / count
+            squares = ((samples - mean) ** 2).sum(axis=0, **counted)
+            own = np.array([np.full(len(mean), count), mean, squares], float)
             self.parts = self._pooled(np.stack(np.broadcast_arrays(self.parts, own)))
 
     def result(self, columns: int, gather: Gather) -> tuple[np.ndarray, np.ndarray]:
@@ -38,17 +50,17 @@ class Moments:
 
 
 def order_statistics(
-    samples: np.ndarray, levels: Sequence[float], logs: np.ndarray | bool = True
+    samples: AnyArray, levels: Sequence[float], logs: np.ndarray | bool = True
 ) -> np.ndarray:
     """Quantiles of each column, as `numpy.quantile` gives them: NaN if any sample is.
 
     The columns marked in `logs` hold logarithms, and get the logarithms of the values' quantiles.
     """
-    ordered = np.sort(samples, axis=0)
+    ordered = namespace_of(samples).sort(samples, axis=0)
     place = np.asarray(levels) * (len(ordered) - 1)
     low, share = np.floor(place).astype(int), (place % 1)[:, None]
-    between = _between(ordered[low], ordered[np.ceil(place).astype(int)], share, logs)
-    return np.where(np.isnan(ordered[-1]), np.nan, between)
+    below, above, last = (np.asarray(ordered[k]) for k in (low, np.ceil(place).astype(int), -1))
+    return np.where(np.isnan(last), np.nan, _between(below, above, share, logs))
 
 
 @np.errstate(divide="ignore", invalid="ignore")
@@ -59,6 +71,23 @@ def _between(
     return np.where(logs, np.logaddexp(low + np.log1p(-share), high + np.log(share)), plain)
 
 
+def _count_on_host(samples: AnyArray, knots: np.ndarray) -> tuple[np.ndarray, ...]:
+    ordered = np.array(samples.T, order="C")
+    ordered.sort(axis=1)
+    pairs = zip(ordered, knots, strict=True)
+    counts = [[row.searchsorted(own, side) for side in ("left", "right")] for row, own in pairs]
+    return np.moveaxis(np.array(counts), 1, 2), ordered[:, 0], ordered[:, -1]
+
+
+@jax.jit
+def _count_on_device(samples: AnyArray, knots: np.ndarray) -> tuple[jax.Array, ...]:
+    def counted(row: jax.Array, own: jax.Array) -> jax.Array:
+        return jnp.stack([jnp.searchsorted(row, own, side) for side in ("left", "right")], 1)
+
+    ordered = jnp.sort(samples.T, axis=1)
+    return jax.vmap(counted)(ordered, jnp.asarray(knots)), ordered[:, 0], ordered[:, -1]
+
+
 class Quantiles:
     """Counts of each column's samples against knots, which are quantiles of a first sample.
 
@@ -66,25 +95,21 @@ class Quantiles:
     1 / KNOTS in probability, and by far less where the law is smooth.
     """
 
-    def __init__(self, first: np.ndarray) -> None:
+    def __init__(self, first: AnyArray) -> None:
         ranks = np.linspace(0, len(first) - 1, min(KNOTS, len(first))).round().astype(int)
-        self.knots = np.ascontiguousarray(np.sort(first, axis=0)[ranks].T)
+        self.knots = np.ascontiguousarray(namespace_of(first).sort(first, axis=0)[ranks].T)
         # Samples below each knot, and up to it: the two differ at an atom, such as an exact 0.
         self.counts = np.zeros((*self.knots.shape, 2), np.int64)
         self.total = 0
         self.least, self.most = self.knots[:, 0], self.knots[:, -1]
 
-    def add(self, samples: np.ndarray) -> None:
+    def add(self, samples: AnyArray) -> None:
         if not len(samples):
             return
-        ordered = np.ascontiguousarray(samples.T)
-        ordered.sort(axis=1)
-        for k, knots in enumerate(self.knots):
-            self.counts[k, :, 0] += ordered[k].searchsorted(knots, "left")
-            self.counts[k, :, 1] += ordered[k].searchsorted(knots, "right")
-        self.total += len(samples)
-        self.least = np.minimum(self.least, ordered[:, 0])
-        self.most = np.maximum(self.most, ordered[:, -1])
+        count = _count_on_host if isinstance(samples, np.ndarray) else _count_on_device
+        counts, least, most = map(np.asarray, count(samples, self.knots))
+        self.counts, self.total = self.counts + counts, self.total + len(samples)
+        self.least, self.most = np.minimum(self.least, least), np.maximum(self.most, most)
 
     def result(
         self, levels: Sequence[float], gather: Gather, logs: np.ndarray | bool = True

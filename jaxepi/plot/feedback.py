@@ -24,7 +24,8 @@ def _curves(axes: Axes, policy: FeedbackPolicy, name: str, place: int, cases: di
     if (simple := policy.simple) and simple.watches == along:
         ends, off, on = (simple.stop, simple.start), simple.controls[name], simple.acting[name]
         xs = [grid[0], ends[1], ends[1], grid[-1], ends[0], ends[0]]
-        axes.plot(xs, [off, off, on, on, on, off], color="grey", linestyle=":", label="simple rule")
+        ys = np.array([off, off, on, on, on, off])
+        axes.plot(xs, ys, color="grey", linestyle=":", label="simple rule")
     axes.set(xlabel=along, ylabel=name, xlim=(grid[0], grid[-1]))
     axes.legend()
 

@@ -22,8 +22,13 @@ from jaxepi.solve.drawn_paths import map_draws
 from jaxepi.solve.drivers.regimes import Chain
 from jaxepi.solve.over_times import Span, over_times
 from jaxepi.solve.readout import Readout, guarded
+from jaxepi.solve.schemes.adaptive import AdaptiveScheme, suits
 from jaxepi.solve.state import State
+from jaxepi.solve.step_tolerance import may_hide_a_pulse
 from jaxepi.solve.stepper import Stepper, is_fusable
+
+# Far below what a search without noise resolves, so that it never meets the choice of steps.
+_TOLERANCE = 1e-9
 
 
 class Totals(NamedTuple):
@@ -50,6 +55,8 @@ class Horizon(eqx.Module):
     """Whether the people along flows are counted only after the first interval."""
     draws: Draws | None = None
     watched: tuple[Expr, ...] = eqx.field(static=True, default=())
+    is_adaptive: bool = eqx.field(static=True, default=False)
+    """Whether steps are chosen by their error. They may then be longer than `dt`."""
 
     @property
     def readout(self) -> Readout:
@@ -60,6 +67,12 @@ class Horizon(eqx.Module):
     def integrands(self) -> tuple[Expr, ...]:
         running = (charge.running for charge in self.charges if charge.running is not ZERO)
         return tuple(dict.fromkeys((*running, *self.readout.integrands)))
+
+    def adapting(self) -> "Horizon":
+        """With steps that are chosen by their error, if all is smooth and nothing is random."""
+        model, integrands = self.model, self.integrands
+        is_smooth = not (self.readout.peaks or may_hide_a_pulse(model, integrands))
+        return dataclasses.replace(self, is_adaptive=is_smooth and suits(model, integrands))
 
     def run(self, values: dict[str, Array], key: Key, paths: int) -> Totals:
         """`values` has the intervals as its first axis."""
@@ -80,7 +93,8 @@ def _prepare(arguments: tuple[Horizon, dict[str, Array], Key]) -> tuple:
     model = with_values(horizon.model, {name: value[0] for name, value in values.items()})
     stepper = Stepper(
         model,
-        horizon.dt,
+        horizon.until if horizon.is_adaptive else horizon.dt,
+        scheme=AdaptiveScheme(_TOLERANCE) if horizon.is_adaptive else None,
         counted=horizon.readout.counted,
         integrands=horizon.integrands,
         peaks=horizon.readout.peaks,

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxepi.backend.multi_host import to_numpy
+from jaxepi.backend.multi_host import first_rows, to_numpy
 from jaxepi.backend.path_blocks import map_paths
 from jaxepi.backend.tracers import is_eager
 from jaxepi.backend.types import Key, Values
@@ -30,6 +30,7 @@ from jaxepi.solve.equations import faults
 from jaxepi.solve.over_times import Span, over_times
 from jaxepi.solve.readout import Readout
 from jaxepi.solve.run import Lifted, Record, Run, incidence_key
+from jaxepi.solve.schemes.adaptive import AdaptiveScheme
 from jaxepi.solve.schemes.scheme import Scheme
 from jaxepi.solve.state import State
 from jaxepi.solve.stepper import Stepper, is_fusable
@@ -106,7 +107,7 @@ class Job(eqx.Module):
         )
 
     def _report(self, codes: Array) -> None:
-        if not (np.asarray(codes).any() if codes.is_fully_addressable else codes.any()):
+        if not (first_rows(codes, len(codes)) if codes.is_fully_addressable else codes).any():
             return
         codes_here = to_numpy(codes)
         time = int(codes_here.any(axis=0).argmax())
@@ -115,7 +116,7 @@ class Job(eqx.Module):
             f"{faults.describe(self.model.declaration, code)} by t = {float(self.times[time]):g}, "
             f"on {np.count_nonzero(codes_here[:, -1])} of {len(codes_here)} paths."
         )
-        if self.scheme == scheme_of(self.model):
+        if self.scheme == scheme_of(self.model) or isinstance(self.scheme, AdaptiveScheme):
             raise InputError(problem + faults.advice(self.model.declaration, code))
         cure = " Use a smaller dt, or the default solver, which is stable at any step."
         warnings.warn(problem + cure, AccuracyWarning, stacklevel=4)

@@ -24,7 +24,7 @@ from jaxepi.model.parts.axes import Axis
 from jaxepi.model.parts.hidden import belief_name
 from jaxepi.model.scope import Scope
 from jaxepi.numerics.score_mean import score_mean, score_terms
-from jaxepi.solve.equations.terms import lifted_log, unlift
+from jaxepi.solve.equations.flow_field import lifted_log, unlift
 from jaxepi.solve.readout import guarded
 
 if TYPE_CHECKING:

@@ -1,8 +1,8 @@
 """`simulate`: an ensemble of paths, saved at chosen times."""
 
 from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,21 +12,24 @@ from jaxepi.backend.tracers import is_concrete
 from jaxepi.backend.types import DType, Key, Numeric
 from jaxepi.errors import InputError
 from jaxepi.expr.graph import Expr, symbol
-from jaxepi.model.features import Feature, require
+from jaxepi.model.features import Feature, require, without_idle_noise
 from jaxepi.model.flow import arrow_name, names_flow
 from jaxepi.model.model import Model
 from jaxepi.model.parts.outputs import Output
 from jaxepi.model.read_entry import as_count, located
-from jaxepi.solve import request_checks
+from jaxepi.solve import request_checks, step_tolerance
 from jaxepi.solve.counts import request as count_request
 from jaxepi.solve.counts.choice import scheme_of, subject
 from jaxepi.solve.job import Job
 from jaxepi.solve.readout import Readout
 from jaxepi.solve.request_checks import Times
 from jaxepi.solve.run import Run, incidence_key
-from jaxepi.solve.schemes.diffrax_solvers import DiffraxScheme
-from jaxepi.solve.schemes.patankar import Patankar
+from jaxepi.solve.schemes.adaptive import AdaptiveScheme
+from jaxepi.solve.schemes.scheme import Scheme
 from jaxepi.solve.step_size import choose_step
+
+if TYPE_CHECKING:
+    import diffrax
 
 Accumulate = Sequence[str | Expr | Callable[..., ArrayLike]]
 
@@ -48,42 +51,59 @@ def _outputs(model: Model, accumulate: Accumulate) -> tuple[Output, ...]:
     return (*flows.values(), *integrals.values(), *walks, *model.declaration.timeline.outputs)
 
 
+def _scheme_for(model: Model, solver: "diffrax.AbstractSolver") -> Scheme:
+    from jaxepi.solve.for_diffrax.other_solvers import DiffraxScheme
+    from jaxepi.solve.for_diffrax.solver import Patankar
+
+    if model.declaration.counts:
+        raise InputError("a model with [counts] is stepped by its `method`. Leave out solver=.")
+    if isinstance(solver, Patankar):
+        return scheme_of(model)
+    scheme, cures = DiffraxScheme(solver), dict.fromkeys(Feature, "Leave out solver=.")
+    require(model, scheme.supported, type(solver).__name__, cures)
+    return scheme
+
+
 def plan(
     model: Model,
     times: Times,
     *,
     key: Key | None = None,
     dt: Numeric | None = None,
-    solver: diffrax.AbstractSolver | None = None,
+    solver: "diffrax.AbstractSolver | None" = None,
     accumulate: Accumulate = (),
     snapshots: Times | None = None,
     dtype: DType | None = None,
     halved: Array | bool | None = None,
+    tolerance: float | None = None,
 ) -> Job:
     """Check the arguments of `simulate`, and choose the step if there is none."""
     request_checks.check_model(model)
     key, dtype = request_checks.checked_key(model, key), request_checks.checked_dtype(model, dtype)
     request_checks.check_underflow(model, dtype)
     times, lengths = request_checks.checked_times(times, model.calendar)
-    scheme, name = scheme_of(model), subject(model, "simulate")
-    cures = scheme.cures
-    if solver is not None and model.declaration.counts:
-        raise InputError("a model with [counts] is stepped by its `method`. Leave out solver=.")
-    if solver is not None and not isinstance(solver, Patankar):
-        scheme, name = DiffraxScheme(solver), type(solver).__name__
-        cures = dict.fromkeys(Feature, "Leave out solver=.")
-    require(model, scheme.supported, name, cures)
+    scheme = scheme_of(model) if solver is None else _scheme_for(model, solver)
+    require(model, scheme.supported, subject(model, "simulate"), scheme.cures)
+    if tolerance is not None:
+        if solver is not None:
+            raise InputError("a tolerance has a solver of its own. Leave out solver=.")
+        model = without_idle_noise(model, keep_roots=False)
+        require(model, AdaptiveScheme.supported, "a tolerance", AdaptiveScheme.cures)
     readout = Readout(model.declaration, _outputs(model, accumulate))
+    if tolerance is not None:
+        scheme = step_tolerance.checked_scheme(model, tolerance, readout, dtype)
     read = [o.of for o in model.declaration.expanded.timeline.outputs if isinstance(o.of, Expr)]
     request_checks.check_timeline(model, times, [*read, *readout.integrands])
     request_checks.check_jumps(model, times)
-    if dt is None:
+    if dt is None and tolerance is not None:
+        dt = step_tolerance.longest_step(model, times, tolerance, readout)
+    elif dt is None:
         with jax.ensure_compile_time_eval():
             dt = jnp.asarray(choose_step(model, times[0], times[-1] - times[0]))
     steps = request_checks.checked_steps(model, lengths, dt)
     if model.declaration.counts:
         dt = count_request.checked_step(model, times, dt, dtype)
-    else:
+    elif tolerance is None:
         request_checks.check_precision(model, dtype, lengths, dt)
 
     chosen = None if snapshots is None else request_checks.snapshot_indices(model, times, snapshots)
@@ -109,7 +129,7 @@ def plan(
         scheme=scheme,
         dtype=dtype,
         readout=readout,
-        checkpoints=request_checks.checkpoints(model, steps),
+        checkpoints=request_checks.checkpoints(model, None if tolerance else steps),
     )
 
 
@@ -120,10 +140,11 @@ def simulate(
     key: Array | None = None,
     paths: int = 1,
     dt: Numeric | None = None,
-    solver: diffrax.AbstractSolver | None = None,
+    solver: "diffrax.AbstractSolver | None" = None,
     accumulate: Accumulate = (),
     snapshots: Times | None = None,
     dtype: DType | None = None,
+    tolerance: float | None = None,
 ) -> Run:
     """Simulate independent paths of a model, on every core and device.
 
@@ -146,6 +167,8 @@ def simulate(
         snapshots: In a spatial model, those of `times` at which whole fields are kept. Totals
             are kept at all of them.
         dtype: `jnp.float32` or `jnp.float64`, if it is not to be the model's.
+        tolerance: Without noise, a relative error such as 1e-6. Steps of fifth order are then
+            chosen to keep it, and `dt` only bounds them.
 
     Returns:
         A `Run`. `run["I"]` has the shape (paths, times), and then those of groups or space.
@@ -170,6 +193,7 @@ def simulate(
         accumulate=accumulate,
         snapshots=snapshots,
         dtype=dtype,
+        tolerance=tolerance,
     )
     fields = len(job.times) if job.snapshots is None else len(job.snapshots)
     request_checks.check_output(

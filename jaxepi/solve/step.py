@@ -18,8 +18,8 @@ from jaxepi.model.model import Model
 from jaxepi.solve.clock import Clock, Tick
 from jaxepi.solve.drivers.driver import Context, Driver, Step
 from jaxepi.solve.drivers.time_jumps import blur_at
+from jaxepi.solve.equations.flow_field import FlowField
 from jaxepi.solve.equations.log_scale import scaling
-from jaxepi.solve.equations.terms import FlowField
 from jaxepi.solve.schemes.scheme import Scheme
 from jaxepi.solve.state import Sources, State
 
@@ -59,7 +59,7 @@ def take_step(leg: Leg, carry: tuple[State, Clock]) -> tuple[State, Clock]:
     (state, clock), machinery = carry, leg.machinery
     context, drivers = machinery.context(leg.sources, leg.dt), machinery.drivers
     elapsed = clock.elapsed(leg.length, leg.dt)
-    stops = [stop for driver in drivers if (stop := driver.next_stop(state)) is not None]
+    stops = [stop for own in drivers if (stop := own.next_stop(context, state)) is not None]
     tick, later = clock.tick(leg.dt, functools.reduce(jnp.minimum, stops) if stops else None)
     realigns = clock.into is not None and not any(driver.keeps_grid for driver in drivers)
     # After a stop the clock counts back from the end of the interval, and rounds as that does.
@@ -92,7 +92,10 @@ def take_step(leg: Leg, carry: tuple[State, Clock]) -> tuple[State, Clock]:
         state = _coupled_step(machinery, context, state, step)
     for driver in drivers:
         state = driver.after_step(context, state, step, tick)
-    return state._replace(draws=state.draws + tick.running), later
+    after = state._replace(draws=state.draws + tick.running), later
+    for driver in drivers:
+        after = driver.review(context, step, carry, after)
+    return after
 
 
 def _coupled_step(machinery: Machinery, context: Context, state: State, step: Step) -> State:

@@ -27,15 +27,23 @@ from jaxepi.solve.counts.choice import count_drivers, scheme_of, subject
 from jaxepi.solve.drivers.assembly import assemble
 from jaxepi.solve.drivers.regimes import Chain
 from jaxepi.solve.equations import faults
+from jaxepi.solve.equations.flow_field import lifted_log
 from jaxepi.solve.equations.log_scale import lift_type, scaling
 from jaxepi.solve.equations.matrix_links import matrix_links
 from jaxepi.solve.equations.noisy_flows import may_be_stopped
 from jaxepi.solve.equations.table_reach import note_short_tables
-from jaxepi.solve.equations.terms import lifted_log
 from jaxepi.solve.equations.true_state import true_values
 from jaxepi.solve.schemes.scheme import Scheme
 from jaxepi.solve.state import Ledger, Sources, State
 from jaxepi.solve.step import Leg, Machinery, take_step
+
+# The starts of chunks that a backward pass on a GPU keeps. With a million paths each takes 90 MB.
+_GPU_CHECKPOINTS = 6
+
+
+def _chunk(steps: int) -> tuple[int, ...]:
+    """The levels of a GPU's chunk, for an interval of up to about so many steps."""
+    return (4, 4, 4) if steps > 64 else (8, 4) if steps > 16 else (steps,)
 
 
 def is_fusable(
@@ -240,8 +248,9 @@ class Stepper(Machinery):
             take_step,
             Leg(self, sources, time, length, length / steps),
             (state, clock),
-            checkpoints=self.checkpoints,
-            fused=self.fused,
+            checkpoints=self.checkpoints if on_cpu() else min(self.checkpoints, _GPU_CHECKPOINTS),
+            lanes=state.values[0].shape[-1] if self.fused else None,
+            chunk=() if on_cpu() else _chunk(self.checkpoints),
             widen=_by_path,
         )
         for driver in self.drivers:

@@ -63,16 +63,28 @@ def test_a_path_is_that_of_scipy_with_the_module_itself(kind):
         return rate * (1 - infected) * infected - 0.5 * infected
 
     expected = solve_ivp(slope, (0, 3), [0.1], t_eval=TIMES, rtol=1e-9, atol=1e-12).y[0]
-    np.testing.assert_allclose(jaxepi.simulate(sis(module), TIMES, dt=0.002)["I"][0], expected, 1e-5)
+    np.testing.assert_allclose(
+        jaxepi.simulate(sis(module), TIMES, dt=0.002)["I"][0], expected, 1e-5
+    )
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "tables",
     [
-        {"noise": {"I": 0.3}, "switching": {"rates": [[0, 1], [2, 0]]}, "parameters": {"gamma": [0.4, 1]}},
-        {"groups": {"age": ["a", "b", "c"]}, "parameters": {"gamma": {"by": "age", "values": [0.2, 0.5, 1]}}},
-        {"space": {"size": [1], "cells": [3], "diffusion": {"I": 0.1}}, "parameters": {"gamma": "0.2 + x"}},
+        {
+            "noise": {"I": 0.3},
+            "switching": {"rates": [[0, 1], [2, 0]]},
+            "parameters": {"gamma": [0.4, 1]},
+        },
+        {
+            "groups": {"age": ["a", "b", "c"]},
+            "parameters": {"gamma": {"by": "age", "values": [0.2, 0.5, 1]}},
+        },
+        {
+            "space": {"size": [1], "cells": [3], "diffusion": {"I": 0.1}},
+            "parameters": {"gamma": "0.2 + x"},
+        },
     ],
     ids=["random", "groups", "space"],
 )
@@ -87,7 +99,11 @@ def test_a_linear_network_is_its_formula_in_paths_thresholds_and_gradients(table
         return jaxepi.simulate(model, TIMES, key=KEY, paths=4, dt=0.1)["I"].sum()
 
     def growth(model):
-        found = jaxepi.threshold(model, paths=16, until=8.0, dt=0.1) if model.regimes > 1 else jaxepi.threshold(model)
+        found = (
+            jaxepi.threshold(model, paths=16, until=8.0, dt=0.1)
+            if model.regimes > 1
+            else jaxepi.threshold(model)
+        )
         return found.value, found.gradient
 
     def paths(model):
@@ -128,7 +144,7 @@ def test_optax_raises_the_likelihood_along_a_right_gradient(noise):
     model, optimizer = sis(mlp(), noise=noise), optax.sgd(1e-7)
     slopes = eqx.filter_grad(loss)(model)
     updates, _ = optimizer.update(slopes, optimizer.init(eqx.filter(model, eqx.is_array)))
-    expected = 1e-7 * optax.global_norm(slopes) ** 2
+    expected = 1e-7 * sum((leaf**2).sum() for leaf in jax.tree.leaves(slopes))
     fall = loss(model) - loss(eqx.apply_updates(model, updates))
     assert float(fall) == pytest.approx(float(expected), rel=1e-3)
     assert np.abs(slopes.parameters["contact"].layers[0].weight).min() > 0
@@ -213,7 +229,9 @@ def test_a_mistake_in_a_network_names_the_cause(network, call, cause):
 def test_a_network_that_makes_a_flow_negative_gets_the_usual_error():
     def model(weights):
         module = Quadratic(jnp.array(weights), np.arange(2))
-        return jaxepi.Model(initial={"I": 1}, parameters={"f": module}, flows={"I ->": "f(1, t) * I"})
+        return jaxepi.Model(
+            initial={"I": 1}, parameters={"f": module}, flows={"I ->": "f(1, t) * I"}
+        )
 
     with pytest.raises(InputError, match=r'"I ->".*is negative.*Check f\.'):
         model([-1.0, -1.0])

@@ -37,7 +37,7 @@ def test_alternatives_are_compared_draw_by_draw():
     treat = {"treat": {"set": {"u": 0.3}}}
     found = jaxepi.compare(model, [0, 2], alternatives=treat, draws=DRAWS, key=KEY, dt=0.01)
     gaps = level(0.3, 2) - level(0, 2)
-    assert float(found["treat"]["last"].difference) == pytest.approx(gaps.mean(), rel=1e-4)
+    assert float(found["treat", "last"].difference) == pytest.approx(gaps.mean(), rel=1e-4)
 
 
 @pytest.mark.slow

@@ -84,7 +84,7 @@ def decay_rates(matrix: Array) -> Array:
 
 def _load(model: Model) -> float:
     """About how many ordinary steps one step of this model costs."""
-    return max(math.prod(map(len, model.groups.values())) / _FEW_GROUPS, 1)
+    return max(math.prod(model.declaration.shape) / _FEW_GROUPS, 1)
 
 
 def batch_size(model: Model) -> int:

@@ -28,7 +28,7 @@ from jaxepi.model.declaration import Declaration
 from jaxepi.model.features import JITTER, Feature, declares_randomness, features
 from jaxepi.model.flow import Flow
 from jaxepi.model.model import Model
-from jaxepi.model.parts.axes import Axis
+from jaxepi.model.parts.axes import Axis, total_over
 from jaxepi.numerics import richardson
 from jaxepi.numerics.richardson import RESIDUAL
 from jaxepi.numerics.score_mean import score_term
@@ -58,7 +58,12 @@ def counted_in(declaration: Declaration, exprs: Sequence[Expr]) -> dict[int, str
 
 
 def axes_in(declaration: Declaration, expr: Expr) -> tuple[Axis, ...]:
-    """The axes of an integrand. It has an average for each of their groups, one after another."""
+    """The axes of an integrand. It has an average for each of their groups, one after another.
+
+    Space is added up.
+    """
+    if declaration.space:
+        return ()
     flows = (declaration.flows[k] for k in counted_in(declaration, [expr]))
     used = {axis for of in (expr, *flows) for axis in declaration.axes_of(of)}
     return tuple(axis for axis in declaration.axes if axis in used)
@@ -148,7 +153,7 @@ def _block(prepared: tuple[PathExperiment, Stepper], paths: Array) -> Sample:
                     rows[k] += derivative(expr, name).number * count
         if experiment.model.groups:
             return jnp.concatenate([row.reshape(-1, row.shape[-1]) for row in rows])
-        return jnp.stack(rows)
+        return jnp.stack([total_over(experiment.model.declaration.axes, row) for row in rows])
 
     def level(halved: Array) -> tuple[Array, Array | None, Array]:
         stepper = shared.with_halved(halved)
@@ -187,7 +192,10 @@ def _block(prepared: tuple[PathExperiment, Stepper], paths: Array) -> Sample:
 
 def sample(experiment: PathExperiment, paths: int, first: Array | int = 0) -> Sample:
     fused = is_fusable(experiment.model, experiment.integrands)
-    return map_paths(_block, experiment, paths, prepare=_prepare, first=first, fused=fused)
+    cells = math.prod(experiment.model.grid)
+    return map_paths(
+        _block, experiment, paths, prepare=_prepare, first=first, fused=fused, cells=cells
+    )
 
 
 def _tail_size(paths: int) -> int:

@@ -54,7 +54,7 @@ def people_of(model: Model, flow: Flow) -> Expr:
 def _has_one_end(model: Model, ended: Model) -> bool:
     """Whether the long run is the same whatever the schedule did before it ended."""
     # The form does not show which groups an infection reaches, or whether chance has ended it.
-    if model.groups or model.declaration.counts:
+    if model.declaration.axes or model.declaration.counts:
         return False
     declared, infected = model.declaration.expanded, model.infected
     flows = (*ended.flows, *as_flows(ended.declaration.timeline.events))

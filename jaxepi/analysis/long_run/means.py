@@ -56,10 +56,7 @@ METHODS = ("exact", "monte-carlo")
 _TOLERANCE = 2e-3
 WELL_MIXED = Feature.NOISE | Feature.SWITCHING | Feature.HIDDEN | Feature.BELIEF | Feature.TIME
 SUPPORTED = WELL_MIXED | TIMELINE | SHAKEN | GROUPED
-_CURES = {
-    Feature.SPACE: 'Simulate it with accumulate=["I"], and divide the growth of '
-    'run.total("integral(I)") by the time.'
-}
+_OF_MEANS = SUPPORTED | Feature.COUNTS | Feature.SPACE
 
 
 def _spelt(name: str, known: Mapping[str, Array]) -> str:
@@ -164,7 +161,7 @@ def long_run(
     whom events move along it.
 
     Args:
-        model: Any declared model without space.
+        model: Any declared model. In space, the means are those of totals over the domain.
         key: The random key of "monte-carlo"; by default that of seed 0.
         expressions: Such as `["c * I", "I > 1"]`, or a mapping from names to them.
         method: "exact" or "monte-carlo". By default exact, if the means obey linear equations.
@@ -182,7 +179,7 @@ def long_run(
         >>> means.method, round(float(means.mean["I"]), 6), round(float(means.mean["2 * I + R"]), 6)
         ('exact', 6.6, 16.5)
     """
-    require(model, SUPPORTED | Feature.COUNTS, "long_run", _CURES)
+    require(model, _OF_MEANS, "long_run")
     model.check_start()
     warn_of_rounding(model)
     named = {name: symbol(name) for name in model.compartments}
@@ -192,7 +189,7 @@ def long_run(
 
 
 def check_stationary(model: Model, exprs: Sequence[Expr], period: Numeric | None) -> None:
-    require(model, SUPPORTED | Feature.COUNTS, "a long-run mean", _CURES)
+    require(model, _OF_MEANS, "a long-run mean")
     events = model.declaration.expanded.timeline.events
     counts = counted_in(model.declaration, exprs).values()
     exprs = [at_zero(expr, counts) if counts else expr for expr in exprs]
@@ -237,8 +234,8 @@ def means_of(model: Model, named: dict[str, Expr], method: str | None, request: 
             'the method "exact" needs births and deaths, and linear flows except for one infection '
             "that is bilinear and does not switch; or no randomness and a stable equilibrium; or "
             "an infection that dies out. Leave the method out, to have the means simulated."
-            + " With [groups] or [counts] they always are."
-            * bool(model.groups or model.declaration.counts)
+            + " With [groups], [space] or [counts] they always are."
+            * bool(model.declaration.axes or model.declaration.counts)
         )
 
     def target(averages: Averages) -> Array:

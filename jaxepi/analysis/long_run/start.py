@@ -26,7 +26,7 @@ from jaxepi.analysis.disease_free.stationary_state import (
 from jaxepi.backend.quick_compile import quick_jit
 from jaxepi.backend.tracers import is_concrete
 from jaxepi.errors import InputError
-from jaxepi.expr.graph import Expr, apply, symbol
+from jaxepi.expr.graph import Expr, apply, constant, substitute, symbol
 from jaxepi.model.features import Feature, features
 from jaxepi.model.model import Model
 from jaxepi.model.periodicity import frequencies, longest_period
@@ -100,6 +100,25 @@ def _at_rest(model: Model, period: Array | None) -> tuple[Array, Shift]:
     return rates, jnp.where(endemic & rests[-1] & slow, state - start, 0)
 
 
+def _stirred(model: Model) -> Model:
+    """A spatial model as it is in its middle, from which to guess how fast it settles."""
+    declared = model.declaration.expanded
+    assert declared.space is not None
+    # A little off the middle, where a symmetric formula often vanishes.
+    middle = {axis: constant(at[2 * len(at) // 5]) for axis, at in declared.space.centres().items()}
+    flows = tuple(flow._replace(rate=substitute(flow.rate, middle)) for flow in declared.flows)
+    initial, noise = (
+        tuple(substitute(expr, middle) for expr in own)
+        for own in (declared.initial, declared.noise)
+    )
+    means = {
+        name: own.mean(tuple(range(1, own.ndim))) if declared.layout(name, own).axes else own
+        for name, own in model.arrays.items()
+    }
+    stirred = dataclasses.replace(declared, space=None, flows=flows, initial=initial, noise=noise)
+    return model.rebuilt(stirred, means)
+
+
 def _period(model: Model, request: Request | None) -> Array | None:
     if Feature.TIME not in features(model):
         return None
@@ -124,6 +143,9 @@ def first_plan(
             f"[groups]: {_packing(model).size:,} values act on each other, too many to find how "
             f"fast the model settles; the limit is {_MOST_COUPLED}. Give `until` and `dt`."
         )
+    if model.grid:
+        rates = _at_rest(_stirred(model), _period(model, request))[0]
+        return refinement.plan(model, exprs, [rates, *waits], request), None
     rates, shift = _at_rest(model, _period(model, request))
     # Among whole people, a trough may really be the end.
     skips = model.infected and not waits and not model.declaration.counts
@@ -133,7 +155,7 @@ def first_plan(
 @jax.jit
 def past_trough(model: Model) -> Model:
     """The model from its endemic state, if a trough lies before that."""
-    if model.groups and _is_too_large(model):
+    if model.grid or (model.groups and _is_too_large(model)):
         return model
     fixed = lax.stop_gradient(model)
     return shifted(model, _at_rest(fixed, _period(fixed, None))[1])

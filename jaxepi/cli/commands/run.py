@@ -14,6 +14,7 @@ MAX_CELLS = 2_000_000
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_scenario(parser)
     ensemble.add_ensemble_arguments(parser)
+    ensemble.add_tolerance(parser)
     parser.add_argument(
         "--out", metavar="DIR", help="the folder for the figure and the table (default: out/NAME)"
     )
@@ -44,7 +45,7 @@ def execute(args: argparse.Namespace) -> Report:
     if model.declaration.hidden:
         signal_of(model)  # Refuses a signal that says nothing, before any work.
 
-    summary = summarize(model, **options)
+    summary = summarize(model, **options, tolerance=args.tolerance)
     try:
         growth, result, verdict = threshold.report(model, options["key"])
     except InputError as error:  # The ensemble is still worth having.

@@ -4,6 +4,7 @@ import argparse
 
 from jaxepi.cli.common import Report, add_scenario, load_scenario
 from jaxepi.cli.reports import ensemble
+from jaxepi.errors import InputError
 
 # Beyond this, a file holds the summary in place of the paths.
 MAX_PATH_BYTES = 2**27
@@ -12,6 +13,7 @@ MAX_PATH_BYTES = 2**27
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_scenario(parser)
     ensemble.add_ensemble_arguments(parser)
+    ensemble.add_tolerance(parser)
     parser.add_argument(
         "--out",
         metavar="FILE",
@@ -37,6 +39,8 @@ def execute(args: argparse.Namespace) -> Report:
     scenario = load_scenario(args)
     model, options = scenario.model, ensemble.settings(args, scenario)
     if args.observe:
+        if args.tolerance is not None:
+            raise InputError("--observe chooses its own steps. Leave out --tolerance.")
         from jaxepi.cli.reports.synthetic import write_observations
 
         until = None if args.until is None else float(options["times"][-1])
@@ -51,7 +55,8 @@ def execute(args: argparse.Namespace) -> Report:
     if args.out:
         check_suffix(args.out)
         check_writable(args.out)
-    summary = summarize(model, **options, below=args.below, accumulate=args.accumulate)
+    extras = {"accumulate": args.accumulate, "tolerance": args.tolerance}
+    summary = summarize(model, **options, **extras, below=args.below)
     result, text = ensemble.report(args, scenario, summary)
     if args.out:
         points = len(summary.times)
@@ -62,7 +67,7 @@ def execute(args: argparse.Namespace) -> Report:
             reason = "" if args.summary else f", as the paths take {size / 2**20:,.0f} MiB"
             text += f"\nWrote the summary to {args.out}{reason}."
         else:
-            simulate(model, **options, accumulate=args.accumulate).save(args.out)
+            simulate(model, **options, **extras).save(args.out)
             text += f"\nWrote the paths to {args.out}."
         result["files"] = [args.out]
     return result, text

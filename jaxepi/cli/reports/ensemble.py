@@ -33,6 +33,12 @@ def add_ensemble_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--points", type=int, metavar="K", help=f"saved times {default('points')}")
 
 
+def add_tolerance(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--tolerance", type=float, help="without noise: choose steps for this relative error"
+    )
+
+
 def settings(args: argparse.Namespace, scenario: "Scenario") -> "Ensemble":
     """The arguments of `simulate`, from the flags, then `[run]`, then the defaults."""
     names = ("until", "dt", "paths", "points", "seed")
@@ -122,6 +128,7 @@ def report(args: argparse.Namespace, scenario: "Scenario", summary: "Summary") -
     method = model.declaration.counts
     steps = "every event" if method == "exact" else f"dt = {summary.dt:g}{chosen}"
     steps = f"whole people, {steps}" if method else steps
+    steps = f"steps chosen for a relative error of {args.tolerance:g}" if args.tolerance else steps
     lead = "Totals at" if model.declaration.axes else "At"
     date = f" ({summary.dates[-1]})" if model.calendar else ""
     lines = [

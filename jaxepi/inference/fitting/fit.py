@@ -84,7 +84,7 @@ def fit(
     It cannot be traced. For an optimiser or sampler of your own, use `log_likelihood`.
 
     Args:
-        model: Any model without space.
+        model: Any declared model.
         data: The result of `read_cases` or `observe`, or columns such as
             `{"time": [1, 2], "cases": [3, 8]}`. NaN is missing.
         observe: The `[observe]` table, or a list of them.

@@ -54,7 +54,8 @@ class Filtering(eqx.Module):
         regime: The probability of each regime at each row.
         states: The mean of each compartment at each row, and in each of its groups.
         fitted: The mean of each observed series at each row, and in each of its groups.
-        dt: The longest step, as given or as chosen.
+        dt: The step, as given or as chosen. Without noise, a chosen one is lengthened or
+            shortened at each step by its error.
         particles: The particles in one filter; 0 if the likelihood is exact.
     """
 
@@ -96,10 +97,10 @@ def prepare(
         raise InputError(f"particles is {particles:,}; the limit is {MAX_PARTICLES:,}.")
     shapes = map(model.declaration.shape_of, model.compartments)
     values = sum(map(math.prod, shapes)) * int(particles)
-    if model.groups and is_random(model) and values > MAX_VALUES:
+    if model.declaration.axes and is_random(model) and values > MAX_VALUES:
         raise InputError(
-            f"{particles:,} particles hold {values:,} values of compartments by group; the limit "
-            f"is {MAX_VALUES:,}. Use fewer particles, or merge some groups."
+            f"{particles:,} particles hold {values:,} values of compartments in all; the limit "
+            f"is {MAX_VALUES:,}. Use fewer particles, groups or cells."
         )
     key = cast(Array, request_checks.checked_key(model, key))
     blocks, block = layout(int(particles))
@@ -130,7 +131,7 @@ def log_likelihood(
     added. The memory for a gradient grows with the rows and particles, not with the steps.
 
     Args:
-        model: Any model without space.
+        model: Any declared model.
         data: The result of `read_cases` or `observe`, or columns such as
             `{"time": [1, 2], "cases": [3, 8]}`. NaN is missing. Values may be traced, times not.
             A series by group is an array of shape (times, *groups), or has a column for each
@@ -183,7 +184,7 @@ def particle_filter(
     halving it, and too few particles give a warning.
 
     Args:
-        model: Any model without space.
+        model: Any declared model.
         data: The observations, as for `log_likelihood`.
         observe: The `[observe]` table, or a list of them.
         key: A JAX random key; needed if the model has noise or switching.

@@ -16,7 +16,7 @@ from jaxepi.inference.observations.families import Prediction
 from jaxepi.inference.observations.series import predict
 from jaxepi.model.model import Model
 from jaxepi.numerics.richardson import correction
-from jaxepi.solve.equations.terms import lifted_log
+from jaxepi.solve.equations.flow_field import lifted_log
 from jaxepi.solve.over_times import Span, over_times
 from jaxepi.solve.state import State
 from jaxepi.solve.stepper import Stepper
@@ -40,6 +40,8 @@ def one_path(
     excesses = delays and delays.excesses(model)
 
     def before(stepper: Stepper, state: State, span: Span[Reading]) -> tuple[Stepper, State]:
+        if prepared.is_adaptive:
+            return stepper, prepared.restarted(state, span.given)
         length = delays.grid.edges(span.length, jnp)[1] if delays else span.length
         steps = refinement * jnp.maximum(jnp.ceil(length / stepper.dt - 1e-3), 1)
         # The margin keeps rounding from adding a step to a long interval.
@@ -67,7 +69,7 @@ def one_path(
             jax.tree.map(lambda leaf: leaf[..., 0] if leaf.ndim else leaf, record),
         )
 
-    first, advance = stepper.start(sources), one_kernel(Stepper.advance, stepper.fused)
+    first, advance = stepper.start(sources), one_kernel(Stepper.advance, stepper.fused, 1)
     pending = delays.nothing_pending(first) if delays else ()
     advance = delays.in_bins(advance) if delays else advance
     return over_times(
@@ -93,8 +95,13 @@ def _extrapolated(order: float, values: Array, lifts: Array | None = None) -> Ar
 
 
 def limit_path(model: Model, prepared: PreparedData) -> PathAtStops:
-    """The path of a noise-free model, from the steps dt and dt / 2, which gains an order."""
+    """The path of a noise-free model, from the steps dt and dt / 2, which gains an order.
+
+    Steps that are chosen by their error need no second run.
+    """
     key = np.zeros(2, np.uint32)
+    if prepared.is_adaptive:
+        return one_path(model, prepared, key)
     limit = functools.partial(_extrapolated, prepared.stepper(model).order)
     both = lax.map(lambda parts: one_path(model, prepared, key, parts), jnp.array([1, 2]))
     predictions = tuple(

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxepi.backend.cpu_kernels import on_cpu
 from jaxepi.backend.tracers import is_concrete
 from jaxepi.backend.types import AnyArray, Numeric, Values
 from jaxepi.errors import InputError
@@ -27,14 +28,15 @@ from jaxepi.inference.observations.series import Series, column_ranges, counted,
 from jaxepi.inference.observations.stops import ModelTimeline
 from jaxepi.model.features import GROUPED, SHAKEN, Feature, is_random, require, without_idle_noise
 from jaxepi.model.model import Model
-from jaxepi.solve import request_checks
+from jaxepi.solve import request_checks, step_tolerance
 from jaxepi.solve.counts import request as count_request
 from jaxepi.solve.counts.choice import require_method
 from jaxepi.solve.equations.faults import describe
 from jaxepi.solve.equations.table_reach import note_short_tables
 from jaxepi.solve.over_times import Span
+from jaxepi.solve.schemes.adaptive import AdaptiveScheme, suits
 from jaxepi.solve.state import State
-from jaxepi.solve.step_size import choose_step
+from jaxepi.solve.step_size import RESOLUTION, choose_step
 from jaxepi.solve.stepper import Stepper
 
 SUPPORTED = (
@@ -45,6 +47,7 @@ SUPPORTED = (
     | Feature.HIDDEN
     | Feature.BELIEF
     | Feature.COUNTS
+    | Feature.SPACE
     | Feature.TIME
     | Feature.TABLES
     | Feature.TRIGGERS
@@ -73,15 +76,21 @@ class PreparedData(eqx.Module):
     particles: int = eqx.field(static=True)
     checkpoints: int = eqx.field(static=True)
     delays: Delays | None = None
+    # Whether steps are chosen by their error. They may then be longer than `dt`.
+    is_adaptive: bool = eqx.field(static=True, default=False)
 
     @property
     def seen(self) -> Float[AnyArray, "stops columns"]:
         return self.spans.given.seen
 
     def stepper(self, model: Model) -> Stepper:
-        flows = counted(self.series)
         return Stepper(
-            model, self.dt, counted=flows, fixed_times=True, checkpoints=self.checkpoints
+            model,
+            self.dt / RESOLUTION if self.is_adaptive else self.dt,
+            scheme=AdaptiveScheme(step_tolerance.USUAL) if self.is_adaptive else None,
+            counted=counted(self.series),
+            fixed_times=True,
+            checkpoints=self.checkpoints,
         )
 
     def with_step(self, dt: Array | float) -> "PreparedData":
@@ -191,13 +200,14 @@ def build(
     request_checks.check_timeline(model, line.times, formulas(series))
     request_checks.check_jumps(model, edges)
     count_request.check_events(model, edges, particles)
-    steps = None
+    is_chosen = dt is None
+    is_adaptive = is_chosen and suits(model) and not any(own.delay for own in series)
     if dt is None:
         with jax.ensure_compile_time_eval():
             dt = choose_step(model, line.start, float(edges[-1] - line.start))
-        request_checks.checked_steps(model, lengths, cast(Numeric, dt))
-    else:
-        steps = request_checks.checked_steps(model, lengths, cast(Numeric, dt))
+    steps = request_checks.checked_steps(model, lengths, cast(Numeric, dt))
+    # On a CPU one program serves every chosen step. A GPU's must know the length of its chunks.
+    steps = None if on_cpu() and (is_chosen or not is_random(model)) else steps
     spare = max(room - len(lengths), 0)
     edges, lengths = np.pad(edges, (0, spare), "edge"), np.pad(lengths, (0, spare))
     columns = line.rows.columns(series)
@@ -220,8 +230,9 @@ def build(
         dt=cast(Array, step),
         series=series,
         particles=particles if is_random(model) else 0,
-        checkpoints=request_checks.checkpoints(model, steps if is_random(model) else None),
+        checkpoints=request_checks.checkpoints(model, steps),
         delays=delays,
+        is_adaptive=is_adaptive,
     )
 
 

@@ -135,6 +135,8 @@ def settle_step(
     model: Model, prepared: PreparedData, key: Key, *, may_refine: bool
 ) -> PreparedData:
     """For an exact likelihood: halve the step until that changes little, or warn that it does."""
+    if prepared.is_adaptive:
+        return prepared
     value, change = float(logliks(run(model, prepared, key))), 0.0
     for _ in range(MAX_HALVINGS if may_refine else 1):
         finer = prepared.with_step(prepared.dt / 2)

@@ -46,7 +46,7 @@ def observe(
     Works under `jit`, and under `vmap` over keys or parameters.
 
     Args:
-        model: Any model without space.
+        model: Any declared model.
         times: Increasing times, or dates if the model has a calendar. The initial state is at
             `times[0]`; the others are observed.
         observe: The `[observe]` table, or a list of them. Its `start` is not used. A series with

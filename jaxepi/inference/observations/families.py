@@ -14,7 +14,7 @@ from jax.scipy.special import erfc, gammaln
 from jaxtyping import Array
 
 from jaxepi.backend.types import AnyArray, Namespace
-from jaxepi.solve.equations.terms import lifted_log, unlift
+from jaxepi.solve.equations.flow_field import lifted_log, unlift
 
 # Each family, with the key of [observe] that gives its spread.
 SPREADS = {

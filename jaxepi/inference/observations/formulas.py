@@ -14,6 +14,7 @@ from jaxepi.model.parts.group_values import need_groups
 from jaxepi.model.parts.groups import By
 from jaxepi.model.read_entry import as_expression, located
 from jaxepi.model.reading.group_checks import check_axes
+from jaxepi.model.scope import varies_in_space
 
 COUNT = "count"
 
@@ -96,10 +97,11 @@ class FormulaReader:
             if (
                 declaration.varies_with(Kind.CHANGING, expr)
                 or declaration.dimensions(expr)
+                or varies_in_space(declaration, self.model.arrays, expr)
                 or self.model.scope().varies_by_regime(expr)
             ):
                 raise InputError(
-                    f"{value} changes with the time, the state, the regime or the group, but must "
+                    f"{value} changes with the time, the state, the regime or the place, but must "
                     "be one number. For groups that differ, give each a series of its own."
                 )
         return expr
@@ -112,6 +114,8 @@ class FormulaReader:
                 raise InputError('say which flow is counted, as in count = "S -> I".')
             expr = self._in_state(expr)
             self.declaration.check_names(expr, known)
+            if key != "mean" and varies_in_space(self.declaration, self.model.arrays, expr):
+                raise InputError(f"{expr} differs over space, but a series is one number.")
             why = "the series does not" if self.by else "a series without `by` is one number"
             check_axes(self.declaration, expr, self.by, why)
             axes = {dimension.name for dimension in self.declaration.dimensions(expr)}

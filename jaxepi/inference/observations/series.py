@@ -286,6 +286,10 @@ def predict(
             jnp.broadcast_to(value, (*shape, *(value.shape[-1:] or [1]))).reshape(entry.size, -1).T
         )
 
+    def in_all(density: Array) -> Array:
+        return total_over(declaration.axes, jnp.broadcast_to(density, (*declaration.shape, paths)))
+
+    true = stepper.values(state) if declaration.space else ()
     for entry in series:
         kept = count_axes(declaration, entry.flows)
         shape = (*(axis.size if axis in kept else 1 for axis in declaration.axes), paths)
@@ -301,6 +305,10 @@ def predict(
             if lift is not None and (rest := factor(entry.mean, name)) is not None:
                 mean, scaled_by = scope(rest) * value, lift[:, None]
                 break
+        if declaration.space:  # The mean is a density, and the spread a formula of totals.
+            mean, totals = in_all(mean), dict(zip(declaration.compartments, true, strict=True))
+            totals |= {COUNT: jnp.asarray(count)} if entry.flows else {}
+            scope = base.at({name: in_all(own) for name, own in totals.items()})
         mean = jnp.broadcast_to(by_column(entry, mean), (paths, entry.size))
         predictions.append(Prediction(mean, scaled_by, by_column(entry, scope(entry.spread))))
     return tuple(predictions)

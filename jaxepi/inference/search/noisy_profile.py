@@ -54,7 +54,7 @@ def _side(search: Search, optimum: Optimum, top: Ridge, k: int, sign: int) -> li
 def _local_quadratic(x: np.ndarray, y: np.ndarray, at: float) -> tuple[np.ndarray, np.ndarray]:
     """Its coefficients in powers of x − at, with tricube weights, and their covariance."""
     distance = np.abs(x - at)
-    reach = 1.2 * np.sort(distance)[min(max(_NEIGHBOURS, len(x) // 2), len(x)) - 1]
+    reach = 1.2 * np.sort(distance)[min(max(_NEIGHBOURS, 3 * len(x) // 4), len(x)) - 1]
     weights = np.maximum(1 - (distance / reach) ** 3, 0) ** 3
     powers = np.vander(x - at, 3, increasing=True)
     smoother = np.linalg.pinv(powers.T * weights @ powers) @ (powers.T * weights)

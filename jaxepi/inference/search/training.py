@@ -115,7 +115,7 @@ def train(
         return float(terms[held].sum() if held.size else terms.sum()), terms
 
     point, rounds = joint.start(), -(-search.steps // each)
-    best, best_point, best_round, gained = scores(point), point, 0, 0
+    best, best_point, best_round, gained, done = scores(point), point, 0, 0, 0
     if not np.isfinite(best[1]).all():
         explain_failure(space.base, prepared, line, replicates.run(space.base, prepared, own.key))
     for done in range(1, rounds + 1):

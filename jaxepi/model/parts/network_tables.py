@@ -63,21 +63,21 @@ def _name_of(function: Callable) -> str:
 
 
 def _form(module: object) -> dict[str, object]:
-    nn, kind = eqx.nn, type(module)
-    if isinstance(module, nn.MLP) and kind is nn.MLP:
+    kind = type(module)
+    if isinstance(module, eqx.nn.MLP) and kind is eqx.nn.MLP:
         sizes = module.in_size, module.out_size, module.width_size, module.depth
         names = _name_of(module.activation), _name_of(module.final_activation)
         name, values = "mlp", (*sizes, *names, module.use_bias, module.use_final_bias)
-    elif isinstance(module, nn.Linear) and kind is nn.Linear:
+    elif isinstance(module, eqx.nn.Linear) and kind is eqx.nn.Linear:
         name, values = "linear", (module.in_features, module.out_features, module.use_bias)
-    elif isinstance(module, nn.LayerNorm) and kind is nn.LayerNorm:
+    elif isinstance(module, eqx.nn.LayerNorm) and kind is eqx.nn.LayerNorm:
         name = "layer_norm"
         values = math.prod(module.shape), module.eps, module.use_weight, module.use_bias
-    elif isinstance(module, nn.Lambda) and kind is nn.Lambda:
+    elif isinstance(module, eqx.nn.Lambda) and kind is eqx.nn.Lambda:
         name, values = "activation", (_name_of(module.fn),)
-    elif kind is nn.Identity:
+    elif kind is eqx.nn.Identity:
         name, values = "activation", ("identity",)
-    elif isinstance(module, nn.Sequential) and kind is nn.Sequential:
+    elif isinstance(module, eqx.nn.Sequential) and kind is eqx.nn.Sequential:
         name, values = "sequential", ([*map(_form, module.layers)],)
     else:
         raise InputError(

@@ -155,6 +155,8 @@ def _charge(model: Model, cost: Expr) -> Charge:
 def exact_route(model: Model, charges: Sequence[Expr], *, extinct: bool) -> Route | None:
     """How their means follow without sampling, if they do."""
     declaration = model.declaration
+    if declaration.space:
+        return None
     if not declaration.varies_with(Kind.CHANGING, *charges) and not counted_in(
         declaration, charges
     ):

@@ -37,6 +37,7 @@ def without_tallies(model: Model, costs: Sequence[Expr]) -> Model:
         or len(tallies) == len(model.compartments)
         or declared.timeline.events
         or declared.sudden_flows
+        or declared.space
     ):
         return model
     initial = dict(zip(model.compartments, declared.initial, strict=True))

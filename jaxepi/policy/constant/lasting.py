@@ -59,7 +59,7 @@ def long_run_means(
     request: Request,
     method: str | None = None,
 ) -> tuple[Float[Array, " charges"], Float[Array, " charges"]]:
-    """With their standard errors. Unless the request has `paths`, it takes as many as are needed."""
+    """With their standard errors. Without `paths` in the request, it takes as many as needed."""
     parts = [
         {f"{name} ({k})" if k else name: part for k, part in enumerate(parts_of(model, charge))}
         for name, charge in zip(names, charges, strict=False)

@@ -88,13 +88,11 @@ _SUPPORTED = (
     | Feature.EVENTS
     | Feature.RANDOM_EVENTS
     | Feature.COUNTS
+    | Feature.SPACE
 )
 # A budget counts as kept up to this share of it, and so many standard errors.
 _OVERSPENT, _ERRORS = 0.01, 6
-_CURES = {
-    Feature.SPACE: "Choose a schedule, or use allocate to spread a control over space.",
-    Feature.TRIGGERS: HORIZON,
-}
+_CURES = {Feature.TRIGGERS: HORIZON}
 
 # The cost and what each budget limits, and their standard errors.
 Estimate = tuple[Float[Array, " charges"], Float[Array, " charges"]]
@@ -259,10 +257,12 @@ class Task:
             numbers = range(min(count, _PATHS if declares_randomness(model) else 2 * _PATHS))
             # Counted from the end, they are not those that the search has seen.
             each = (with_draw(model, draws, count - 1 - k) for k in numbers)
-            means = [
-                plain._long_run(own, charges, True, use + 4 * k)[0] for k, own in enumerate(each)
-            ]
-            return _over_draws(jnp.stack(means))
+            with warnings.catch_warnings():  # The error of one draw counts only in that of all.
+                warnings.filterwarnings("ignore", ".* reached a standard error", AccuracyWarning)
+                runs = [plain._long_run(m, charges, True, use + 4 * k) for k, m in enumerate(each)]
+            means, errors = map(jnp.stack, zip(*runs, strict=True))
+            mean, spread = _over_draws(means)
+            return mean, jnp.maximum(spread, errors.mean(axis=0) / len(errors) ** 0.5)
         request = self.request._replace(key=self.key(use), paths=512 if quick else None)
         method = "monte-carlo" if self.method == "monte-carlo" else None
         names = "the cost", *map(place_of, self.budget)
@@ -336,7 +336,9 @@ def _over_draws(means: Float[Array, "draws charges"]) -> Estimate:
 
 def always_fades(model: Model) -> bool:
     """Whether the form of the flows shows that λ < 0 ends even a large outbreak."""
-    return not (model.declaration.timeline.events or model.groups) and is_worst_when_rare(model)
+    return not (model.declaration.timeline.events or model.declaration.axes) and is_worst_when_rare(
+        model
+    )
 
 
 @jax.jit

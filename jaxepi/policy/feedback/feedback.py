@@ -144,7 +144,7 @@ def feedback_policy(
     return _trained(base, ruled, rule, start, keys[2], optimizer, steps)
 
 
-def _best_schedule(model: Model, request: dict, intervals: int, key: Key) -> _OpenLoop:
+def _best_schedule(model: Model, request: dict, intervals: int, key: Array) -> _OpenLoop:
     plan = schedule(model, **request, intervals=intervals, starts=2)
     if plan.interrupted:
         raise KeyboardInterrupt
@@ -158,14 +158,14 @@ def _best_schedule(model: Model, request: dict, intervals: int, key: Key) -> _Op
         totals[:, 0] if problem.level is None else None,
     )
     pieces = intervals * -(-_FEWEST_READINGS // intervals)
-    pattern = dataclasses.replace(problem.but(intervals=pieces), key=key)
+    pattern = dataclasses.replace(problem.but(intervals=pieces, is_adaptive=False), key=key)
     goal = Goal(request["cost"], request["budget"], pattern, problem.key)
     baseline = float(plan.baseline), float(plan.baseline_stderr)
     return _OpenLoop(goal, jax.device_get(plan.controls), outcome, baseline)
 
 
 def _best_constant(
-    model: Model, base: Model, chosen: Controls, request: dict, paths: int | None, key: Key
+    model: Model, base: Model, chosen: Controls, request: dict, paths: int | None, key: Array
 ) -> _OpenLoop:
     best = optimize(model, **request)
     if best.interrupted:
@@ -182,10 +182,9 @@ def _best_constant(
     )
     paths = as_count(_LONG_RUN_PATHS if paths is None else paths, "paths", 2)
     horizon = settled_horizon(base, charges, until, dt)[0]
-    sizes = until * limits, until * units, None, paths if is_random(base) else 1
-    goal = Goal(
-        request["cost"], request["budget"], ScheduleCost(horizon, chosen, sampling, *sizes), judging
-    )
+    paths = paths if is_random(base) else 1
+    pattern = ScheduleCost(horizon, chosen, sampling, until * limits, until * units, None, paths)
+    goal = Goal(request["cost"], request["budget"], pattern, judging)
     outcome = Outcome(
         np.array([best.cost, *best.spent.values()]),
         np.array([best.stderr, *best.spent_stderr.values()]),

@@ -76,7 +76,7 @@ class Goal:
     # It gives the horizon's times, the limits and the size of a sample.
     pattern: ScheduleCost
     # For the paths that no search has seen.
-    judging: Key
+    judging: Array
 
     @property
     def is_long_run(self) -> bool:
@@ -109,7 +109,8 @@ class Goal:
         totals = np.asarray(problem.sample(trial.values, self.judging))
         levels = [problem.level, *[None] * len(self.budget)]
         pairs = [estimate(*own, problem.period) for own in zip(totals.T, levels, strict=True)]
-        return Outcome(*np.array(pairs).T, totals[:, 0] if problem.level is None else None)
+        means, stderrs = np.array(pairs).T
+        return Outcome(means, stderrs, totals[:, 0] if problem.level is None else None)
 
 
 def least_cost(measure: Callable[[np.ndarray], Measured], starts: np.ndarray) -> np.ndarray:

@@ -218,6 +218,8 @@ def schedule(
         held=held,
         by_differences=obstacle is not None,
     )
+    if not (fixed_step or is_rough(base, read)):
+        problem = dataclasses.replace(problem, horizon=problem.horizon.adapting())
     if obstacle:
         differences.check_size(obstacle, problem.size, "Use fewer intervals.")
     precise = base.dtype == jnp.float64 and not random

@@ -21,7 +21,7 @@ from jaxepi.numerics.whole_numbers import Whole
 from jaxepi.solve.clock import Tick
 from jaxepi.solve.counts.scheme import SUPPORTED, CountScheme, checked_rates
 from jaxepi.solve.drivers.driver import Context, Driver, Step
-from jaxepi.solve.equations.terms import FlowField
+from jaxepi.solve.equations.flow_field import FlowField
 from jaxepi.solve.schemes.scheme import Noise
 from jaxepi.solve.state import Sources, State
 from jaxepi.solve.whole.channels import ByOption, channels

@@ -28,7 +28,7 @@ from jaxepi.solve.clock import Tick
 from jaxepi.solve.counts.scheme import SUPPORTED, CountScheme, checked_rates
 from jaxepi.solve.drivers.driver import Context, Driver, Step
 from jaxepi.solve.equations.faults import MAX_PATH_EVENTS, TOO_BUSY, UNBOUNDED
-from jaxepi.solve.equations.terms import FlowField
+from jaxepi.solve.equations.flow_field import FlowField
 from jaxepi.solve.equations.true_state import Probe
 from jaxepi.solve.schemes.scheme import Candidate, Noise
 from jaxepi.solve.state import State

@@ -13,8 +13,8 @@ from jaxepi.backend.tracers import refusing_derivative
 from jaxepi.model.features import GROUPED, TIMELINE, Feature
 from jaxepi.model.scope import Scope
 from jaxepi.solve.counts.zero_rates import at_zero_rates
+from jaxepi.solve.equations.flow_field import FlowField
 from jaxepi.solve.equations.noisy_flows import GammaShock
-from jaxepi.solve.equations.terms import FlowField
 from jaxepi.solve.schemes.scheme import Noise, Scheme
 from jaxepi.solve.state import State
 from jaxepi.solve.whole import people

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxepi.backend.types import Values
 from jaxepi.expr.symbols import split_index
-from jaxepi.solve.equations.terms import FlowField
+from jaxepi.solve.equations.flow_field import FlowField
 from jaxepi.solve.whole.channels import Channel
 
 

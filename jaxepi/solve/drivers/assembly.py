@@ -13,9 +13,11 @@ from jaxepi.solve.drivers.parameter_noise import NoisyParameters
 from jaxepi.solve.drivers.peaks import Peaks
 from jaxepi.solve.drivers.regimes import Chain
 from jaxepi.solve.drivers.scales import Compensation
+from jaxepi.solve.drivers.step_control import StepControl
 from jaxepi.solve.drivers.time_jumps import TimeJumps
 from jaxepi.solve.drivers.triggers import Triggers
 from jaxepi.solve.equations.stepped_flows import stepped
+from jaxepi.solve.schemes.adaptive import AdaptiveScheme
 from jaxepi.solve.schemes.scheme import Scheme
 
 
@@ -65,6 +67,8 @@ def assemble(
             declaration.shape_of(symbol(own.symbol)) if declaration.groups else () for own in noises
         )
         drivers.append(NoisyParameters(noises, shapes, is_cut, coupled))
+    if isinstance(scheme, AdaptiveScheme):
+        drivers.append(StepControl())
     if declaration.tracks_belief:
         drivers.append(Filter(model))
     if model.regimes > 1:  # Last, so that the others see the regime that a step was in.

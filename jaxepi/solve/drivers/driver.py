@@ -13,7 +13,7 @@ from jaxepi.backend.types import DType
 from jaxepi.expr.evaluation import REGIME
 from jaxepi.model.model import Model
 from jaxepi.model.scope import Scope
-from jaxepi.solve.clock import Tick
+from jaxepi.solve.clock import Clock, Tick
 from jaxepi.solve.equations.noisy_flows import Shocks
 from jaxepi.solve.schemes.scheme import Noise
 from jaxepi.solve.state import Sources, State
@@ -99,7 +99,7 @@ class Driver(eqx.Module):
         """At the start of an interval."""
         return state
 
-    def next_stop(self, state: State) -> Array | None:
+    def next_stop(self, context: Context, state: State) -> Array | None:
         """The time from the clock's anchor at which a step must end."""
         return None
 
@@ -120,6 +120,12 @@ class Driver(eqx.Module):
     def after_step(self, context: Context, state: State, step: Step, tick: Tick) -> State:
         """It must leave a path that is not `tick.running` as it is."""
         return state
+
+    def review(
+        self, context: Context, step: Step, before: tuple[State, Clock], after: tuple[State, Clock]
+    ) -> tuple[State, Clock]:
+        """What to go on from. It may take the whole step back."""
+        return after
 
     def close(self, context: Context, state: State, time: Array) -> State:
         """At the end of an interval."""

@@ -17,9 +17,9 @@ from jaxepi.solve.clock import Tick
 from jaxepi.solve.drivers.driver import Context, Driver, Step
 from jaxepi.solve.drivers.scales import scaled, spread_draw, spread_streams
 from jaxepi.solve.equations.faults import BAD_EVENT
+from jaxepi.solve.equations.flow_field import unlift
 from jaxepi.solve.equations.flow_rates import arrow_of
 from jaxepi.solve.equations.log_scale import power_of_two, scaling, stored_name
-from jaxepi.solve.equations.terms import unlift
 from jaxepi.solve.equations.true_state import Probe, true_values
 from jaxepi.solve.state import Sources, State
 from jaxepi.solve.whole.events import move_whole_people

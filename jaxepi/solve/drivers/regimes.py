@@ -104,7 +104,7 @@ class Chain(Driver):
         regime = self._waiting(context.sources, index, jnp.zeros(index.shape, jnp.uint32))
         return state.holding(regime)._replace(score=_look_up(self.first_score, index))
 
-    def next_stop(self, state: State) -> Array:
+    def next_stop(self, context: Context, state: State) -> Array:
         return state.get(Regime).wait
 
     def after_step(self, context: Context, state: State, step: Step, tick: Tick) -> State:

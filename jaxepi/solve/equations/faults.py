@@ -20,8 +20,10 @@ from jaxepi.solve.equations.flow_rates import network
 NOT_FINITE, BAD_VALUE, BAD_TIMES, BAD_EVENT = -1, -2, -3, -4
 # Under `[counts]`: too many people, too many single events, and a rate that has no bound.
 TOO_MANY, TOO_BUSY, UNBOUNDED = -5, -6, -7
+# Under a tolerance: more than `MAX_ATTEMPTS` steps between two saved times.
+TOO_STIFF, MAX_ATTEMPTS = -8, 10**5
 # Less the number of a table that the run reads beyond its rows.
-BEYOND_TABLE = -8
+BEYOND_TABLE = -9
 
 # Between two saved times. A random stream lasts for twice as many.
 MAX_STEPS = 2**31 - 2**8
@@ -32,6 +34,10 @@ _MESSAGES = {
     TOO_MANY: f"a compartment passed the {MAX_PEOPLE:.0e} people that [counts] can hold",
     TOO_BUSY: f'method = "exact" passed {2 * MAX_PATH_EVENTS:.0e} events (use "binomial")',
     UNBOUNDED: 'a rate has no bound in time, which method = "exact" needs (use "binomial")',
+    TOO_STIFF: (
+        f"keeping the tolerance took over {MAX_ATTEMPTS:,} steps between two saved times (some "
+        "rate is very fast: give a step dt)"
+    ),
     BAD_EVENT: "an event moves a number of people that is negative or NaN",
     NOT_FINITE: "a compartment overflowed or became NaN",
     BAD_VALUE: "an initial value, noise level, switching rate or move is negative or not finite",

@@ -14,8 +14,8 @@ from jaxepi.model.declaration import Declaration
 from jaxepi.model.flow import Flow
 from jaxepi.model.parts.axes import total_over
 from jaxepi.model.scope import Scope
+from jaxepi.solve.equations.flow_field import unlift
 from jaxepi.solve.equations.log_scale import Lifts, scaling
-from jaxepi.solve.equations.terms import unlift
 
 # A function of the compartments and the time.
 OfState = Callable[[Values, Array], Array]

@@ -14,7 +14,7 @@ from jaxepi.model.declaration import Declaration
 from jaxepi.model.features import Feature
 from jaxepi.model.scope import Scope
 from jaxepi.numerics.fast_exp import noise_factor
-from jaxepi.solve.equations.terms import FlowField
+from jaxepi.solve.equations.flow_field import FlowField
 from jaxepi.solve.state import Ledger, State
 
 # For each compartment, the logarithm of the factor that noise puts on it; None for a factor of 1.

@@ -18,8 +18,8 @@ from jaxepi.model.scope import Scope
 from jaxepi.numerics.fast_exp import exprel, noise_factor
 from jaxepi.numerics.sparse_elimination import Arrow
 from jaxepi.solve.equations.faults import note_fault
+from jaxepi.solve.equations.flow_field import FlowField
 from jaxepi.solve.equations.noisy_flows import GammaShock, NoisyFlows, WhiteShock, noisy_flows
-from jaxepi.solve.equations.terms import FlowField
 from jaxepi.solve.state import Ledger
 
 # People, or rates, by the index of their flow.

@@ -13,7 +13,8 @@ from jaxepi.backend.types import Numeric, Values
 from jaxepi.errors import InputError
 from jaxepi.model.declaration import Declaration
 from jaxepi.model.features import Feature
-from jaxepi.solve.equations.terms import FlowField, NoiseTerm, owners_of
+from jaxepi.solve.equations.flow_field import FlowField
+from jaxepi.solve.for_diffrax.terms import NoiseTerm, owners_of
 from jaxepi.solve.schemes.scheme import ContinuousScheme, Noise
 from jaxepi.solve.state import Ledger
 

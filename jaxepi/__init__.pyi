@@ -1,8 +1,11 @@
 from .analysis.alternatives.compare import compare as compare
+from .analysis.long_run.convergence import convergence as convergence
 from .analysis.long_run.density import density as density
 from .analysis.long_run.extinction import decay_rate as decay_rate
 from .analysis.long_run.extinction import probability_below as probability_below
 from .analysis.long_run.means import long_run as long_run
+from .analysis.long_run.permanence import permanence as permanence
+from .analysis.roughness import roughness as roughness
 from .analysis.summary import summarize as summarize
 from .analysis.sweep import sweep as sweep
 from .analysis.threshold.choose_method import threshold as threshold

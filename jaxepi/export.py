@@ -39,6 +39,7 @@ read_time_table: Exporter[tuple[np.ndarray, np.ndarray]] = Exporter("io.time_tab
 read_group_labels: Exporter[list[str]] = Exporter("io.group_files:read_group_labels")
 read_group_values: Exporter[np.ndarray] = Exporter("io.group_files:read_group_values")
 effective_reproduction: Exporter[Array] = Exporter("analysis.threshold.effective:rt")
+save_model: Exporter[None] = Exporter("io.scenario:save_model")
 save: Exporter[None] = Exporter("io.results:save")
 save_posterior: Exporter[None] = Exporter("io.posteriors:save_posterior")
 posterior_tree: Exporter[xr.DataTree] = Exporter("io.posteriors:posterior_tree")
@@ -61,8 +62,10 @@ summary_dataset: Exporter[xr.Dataset] = Exporter("io.results:summary_dataset")
 plot_backtest: Exporter[Figure] = Exporter("plot.forecast:plot_backtest")
 plot_beliefs: Exporter[Figure] = Exporter("plot.hidden:plot_beliefs")
 plot_comparison: Exporter[Figure] = Exporter("plot.compare:plot_comparison")
+plot_convergence: Exporter[Figure] = Exporter("plot.density:plot_convergence")
 plot_critical: Exporter[Figure] = Exporter("plot.policy:plot_critical")
 plot_density: Exporter[Figure] = Exporter("plot.density:plot_density")
+plot_diagram: Exporter[Figure] = Exporter("plot.diagram:plot_diagram")
 plot_elasticities: Exporter[Figure] = Exporter("plot.elasticity:plot_elasticities")
 plot_feedback: Exporter[Figure] = Exporter("plot.feedback:plot_feedback")
 plot_fields: Exporter[Figure] = Exporter("plot.space:plot_fields")
@@ -76,3 +79,12 @@ plot_schedule: Exporter[Figure] = Exporter("plot.policy_schedule:plot_schedule")
 plot_summary: Exporter[Figure] = Exporter("plot.ensemble:plot_summary")
 plot_posterior: Exporter[Figure] = Exporter("plot.posterior:plot_posterior")
 plot_sweep: Exporter[Figure] = Exporter("plot.sweep:plot_sweep")
+model_html: Exporter[str | None] = Exporter("plot.notebook:model_html")
+result_html: Exporter[str | None] = Exporter("plot.notebook:result_html")
+
+
+class Tabulated:
+    """A result that shows a small table in a notebook."""
+
+    def _repr_html_(self) -> str | None:
+        return result_html(self)

@@ -73,7 +73,7 @@ class ByName(dict[str, np.ndarray]):
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Summary:
+class Summary(export.Tabulated):
     """What is left of an ensemble without its paths. A spatial model gives totals over space.
 
     With `[groups]`, the arrays of `mean`, `stderr`, `quantiles` and `active` end in the axes of the

@@ -21,7 +21,7 @@ from jaxepi.analysis.averages.request import Request, checked_request
 from jaxepi.analysis.ending.in_the_end import in_the_end
 from jaxepi.analysis.long_run import exact
 from jaxepi.analysis.long_run.means import means_of, named_expressions
-from jaxepi.analysis.threshold.choose_method import first_method, threshold
+from jaxepi.analysis.threshold.choose_method import finite_threshold, first_method
 from jaxepi.backend.multi_host import to_numpy
 from jaxepi.backend.placement import device_mesh, on_devices, pinned
 from jaxepi.backend.threads import in_threads
@@ -70,7 +70,7 @@ _SUPPORTED = (
 _Results = tuple[Array, Array, Array]
 
 
-class Sweep(eqx.Module):
+class Sweep(eqx.Module, export.Tabulated):
     """Results over a grid. Each array has one axis for each varied parameter, in their order.
 
     Attributes:
@@ -234,7 +234,7 @@ def _one(model: Model, point: Array, request: Request, task: _Program) -> _Resul
     if task.output is not None:
         return _output(model, request, task)
     if task.mean is None:
-        rate = threshold(model, method=task.method, **request._asdict())
+        rate = finite_threshold(model, method=task.method, **request._asdict())
         return rate.value, rate.stderr, rate.converged
     means = means_of(model, {"the mean": task.mean}, task.method, request)
     return means.mean["the mean"].sum(), means.stderr["the mean"].sum(), means.converged

@@ -8,7 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxepi.analysis.threshold.choose_method import threshold
+from jaxepi import export
+from jaxepi.analysis.threshold.choose_method import finite_threshold
 from jaxepi.backend.tracers import is_eager
 from jaxepi.backend.types import Numeric
 from jaxepi.errors import AccuracyWarning, InputError
@@ -22,7 +23,7 @@ _SIMULATED = 64
 
 
 @dataclasses.dataclass(frozen=True)
-class ThresholdDraws:
+class ThresholdDraws(export.Tabulated):
     """The threshold at each draw of the parameters.
 
     Attributes:
@@ -103,7 +104,7 @@ def threshold_draws(
         own, own_key = with_draw(model, checked, len(rows)), jax.random.fold_in(key, len(rows))
         quiet = warnings.catch_warnings(action="ignore", category=AccuracyWarning)
         with quiet, progress(lambda *_: None), located(f"[draws], number {len(rows) + 1}"):
-            growth = threshold(own, key=own_key, method=method, **options)
+            growth = finite_threshold(own, key=own_key, method=method, **options)
             rows.append(jax.device_get((growth.value, growth.stderr, growth.r0, growth.converged)))
         count = min(count, max(_SIMULATED, len(rows))) if growth.method == "monte-carlo" else count
     values, stderrs, r0, converged = map(np.array, zip(*rows, strict=True))

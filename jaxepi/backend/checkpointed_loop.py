@@ -35,7 +35,8 @@ _Stack: TypeAlias = tuple[Array, Array, Leaves]
 # Between a list of known values and one of tangents, and a list of tangents.
 _LinearMap: TypeAlias = Callable[[Leaves, Leaves], Leaves]
 # The steps in one pass of a chunk's own loop, which share its counter and their kernels.
-_UNROLL = 4
+# A long chunk is worth the time to compile twice as many.
+_UNROLL, _LONG = 4, 64
 
 
 def loop(
@@ -99,7 +100,8 @@ class _Loop:
         def step(state: Leaves, _: None) -> tuple[Leaves, None]:
             return self.step(constants, state), None
 
-        return lax.scan(step, state, length=steps, unroll=min(steps, _UNROLL))[0]
+        unroll = min(steps, _UNROLL) * (1 + (steps >= _LONG))
+        return lax.scan(step, state, length=steps, unroll=unroll)[0]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

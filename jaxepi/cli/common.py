@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 # What a command returns: its JSON object, and its text.
 Report = tuple[dict[str, object], str]
 
+_ASSIGNED = re.compile(r"(?:[^,=\[(]|\[[^\]]*\]|\([^)]*\))+(?<![<!])(?<![^-]>)=(?!=)")
 _XLA_FLAGS = {
     "xla_cpu_prefer_vector_width": 512,
     # Unrolling the short loops over a block of paths doubles the time to compile them.
@@ -73,6 +74,21 @@ def names_in(text: str) -> list[str]:
 def listed(texts: list[str] | None) -> list[str] | None:
     """The values of a flag, whether spaces or commas stand between them."""
     return None if texts is None else [name for text in texts for name in names_in(text)]
+
+
+def assignments(text: str) -> list[str]:
+    """The parts of "a=1,2,b=3". A comma parts them only before a name, and outside brackets."""
+    parts, depth, start = [], 0, 0
+    for place, sign in enumerate(text):
+        depth += (sign in "([{") - (sign in ")]}")
+        if sign == "," and not depth and _ASSIGNED.match(text, place + 1):
+            parts, start = [*parts, text[start:place]], place + 1
+    return [*parts, text[start:]]
+
+
+def files_in(text: str) -> list[str]:
+    """The parts of "a.csv,b.png". A comma parts them only after a suffix."""
+    return re.split(r"(?<=\.csv|\.png|\.pdf|\.svg),", text)
 
 
 def add_medians(parser: argparse.ArgumentParser) -> None:

@@ -12,6 +12,7 @@ import warnings
 from collections.abc import Sequence
 
 from jaxepi.cli import cache
+from jaxepi.cli.common import assignments
 from jaxepi.cli.display import progress_bar
 from jaxepi.errors import AccuracyWarning, InputError, suggest
 from jaxepi.io.text import printable
@@ -21,6 +22,7 @@ from jaxepi.version import __version__
 # returns the JSON object and the text. None of them imports JAX until it is executed.
 COMMANDS = {
     "examples": "list the bundled scenarios, or print one to start from",
+    "diagram": "draw the compartments and flows",
     "run": "the main job: threshold, ensemble, figure and table",
     "threshold": "say whether the disease dies out: λ, R0 and their gradient",
     "simulate": "simulate an ensemble of paths",
@@ -46,7 +48,8 @@ def _add_common(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("options of every command")
     group.add_argument(
         "--set",
-        action="append",
+        action="extend",
+        type=assignments,
         default=[],
         metavar="NAME=VALUE",
         help="replace a parameter: beta=2, beta=1,4 by regime or group, or beta[north]=2 in one "

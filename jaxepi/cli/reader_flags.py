@@ -4,6 +4,7 @@ import argparse
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+from jaxepi.cli.common import assignments
 from jaxepi.errors import InputError
 
 if TYPE_CHECKING:
@@ -22,7 +23,8 @@ def add_reader_arguments(
     add = parser.add_argument_group("choosing the data").add_argument
     add(
         "--where",
-        action="append",
+        action="extend",
+        type=assignments,
         default=[],
         metavar="COLUMN=VALUE",
         help="keep the rows with this value; may be repeated",

@@ -223,6 +223,10 @@ class Scenario:
         return dataclasses.replace(scenario, model=scenario.model.astype(self.model.dtype))
 
 
+def save_model(model: Model, path: PathLike) -> None:
+    Scenario(model).save(path)
+
+
 def load(source: PathLike) -> Scenario:
     """Read a scenario file, or a bundled example by its name.
 

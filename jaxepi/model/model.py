@@ -2,8 +2,9 @@
 
 import copy
 import dataclasses
+import os
 from collections.abc import Mapping, Sequence
-from typing import cast
+from typing import TYPE_CHECKING, cast
 
 import equinox as eqx
 import jax
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxepi import export
 from jaxepi.backend.tracers import is_concrete
 from jaxepi.backend.types import DType, Namespace, Numeric
 from jaxepi.errors import InputError, suggest
@@ -33,6 +35,9 @@ from jaxepi.model.reading.time_checks import check_timeline
 from jaxepi.model.reading.validation import check_diagonal, check_values
 from jaxepi.model.scope import Scope
 from jaxepi.numerics.markov_limit import closed_classes, limit_matrix
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Model(eqx.Module):
@@ -414,6 +419,23 @@ class Model(eqx.Module):
         if declared.space:
             tables["space"] = declared.space.to_table(names)
         return tables | timed
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a scenario file, which `jaxepi.load` and every command read.
+
+        Example:
+            >>> jaxepi.Model(initial={"I": 1}, flows={"I ->": "2 * I"}).save("decay.toml")
+            >>> jaxepi.load("decay.toml").model.compartments
+            ('I',)
+        """
+        export.save_model(self, path)
+
+    def diagram(self) -> "Figure":
+        """The compartments as boxes, and the flows as arrows with their formulas."""
+        return export.plot_diagram(self)
+
+    def _repr_html_(self) -> str | None:
+        return export.model_html(self)
 
     def __repr__(self) -> str:
         return printing.equations(self.declaration, self.arrays)

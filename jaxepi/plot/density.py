@@ -1,12 +1,13 @@
-"""A stationary density as a curve, contours or a surface."""
+"""A stationary density as a curve, contours or a surface; and how a law nears it."""
 
 import numpy as np
 from matplotlib.figure import Figure
 from mpl_toolkits.mplot3d import Axes3D
 
+from jaxepi.analysis.long_run.convergence import Convergence
 from jaxepi.analysis.long_run.density import Density
 from jaxepi.errors import InputError
-from jaxepi.plot.style import SEQUENTIAL, panels, styled
+from jaxepi.plot.style import SEQUENTIAL, panels, plain_log_ticks, styled
 
 
 @styled
@@ -32,4 +33,16 @@ def plot_density(density: Density, surface: bool = False) -> Figure:
         figure.colorbar(filled, ax=axes, label="density")
         axes.set_ylabel(density.names[1])
     axes.set(xlabel=density.names[0], title=f"Stationary density of {' and '.join(density.names)}")
+    return figure
+
+
+@styled
+def plot_convergence(nearing: Convergence) -> Figure:
+    figure, (axes,) = panels(size=(5.5, 3.6))
+    for label, distance, rate in zip(nearing.labels, nearing.distance, nearing.rate, strict=True):
+        axes.semilogy(nearing.times, distance, label=f"from {label}: rate {rate:.2g}")
+    axes.axhline(nearing.noise, color="grey", linestyle=":", label="sampling alone")
+    axes.set(xlabel="time", ylabel="distance to the stationary law")
+    plain_log_ticks(axes.yaxis)
+    axes.legend()
     return figure

@@ -99,7 +99,7 @@ def plot_landscape(landscape: Landscape, least: float) -> Figure:
         _curve(axis, landscape, least, crossed)
         axis.set_ylabel(what)
     else:
-        filled = axis.contourf(*landscape.axes, landscape.cost.T, levels=18, alpha=0.85)
+        filled = axis.contourf(*landscape.axes, landscape.cost.T, levels=30, alpha=0.85)
         figure.colorbar(filled, label=what)
         for level, style in crossed.items():
             axis.contour(

@@ -50,7 +50,9 @@ def plot_sweep(sweep: Sweep, calendar: Calendar | None) -> Figure:
             low, high = known.min(initial=0), known.max(initial=0)
             least = 0.02 * (high - low) or 1
             style = {"cmap": DIVERGING, "norm": TwoSlopeNorm(0, min(low, -least), max(high, least))}
-        mesh = axes.pcolormesh(*points, value.T, shading="nearest", rasterized=True, **style)
+        # Between the points of a whole grid the colour is interpolated.
+        shading = "gouraud" if min(value.shape) > 1 and np.isfinite(value).all() else "nearest"
+        mesh = axes.pcolormesh(*points, value.T, shading=shading, rasterized=True, **style)
         bar = figure.colorbar(mesh, ax=axes, label=label).ax
         bar.set_yscale("linear")
         scale = bar.yaxis

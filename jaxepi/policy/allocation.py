@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxepi import export
 from jaxepi.analysis.ending.in_the_end import in_the_end
-from jaxepi.analysis.threshold.choose_method import threshold
+from jaxepi.analysis.threshold.choose_method import finite_threshold
 from jaxepi.analysis.threshold.result import Threshold
 from jaxepi.analysis.threshold.spatial import exponent as exponents
 from jaxepi.analysis.threshold.spatial.linear_model import infection
@@ -43,7 +43,7 @@ _SUPPORTED = (
 _RESUMPTIONS = 8
 
 
-class Allocation(eqx.Module):
+class Allocation(eqx.Module, export.Tabulated):
     """The best placing of a budget.
 
     Attributes:
@@ -238,7 +238,7 @@ def allocate(
     if name not in names_in(map(declared.expand, used)):
         raise InputError(f"control: λ does not depend on '{name}'. Use it in a flow.")
     search_key, fresh_key = jax.random.split(jax.random.key(0) if key is None else key)
-    even = threshold(model, key=fresh_key, tolerance=tolerance)
+    even = finite_threshold(model, key=fresh_key, tolerance=tolerance)
 
     unit = level - lower
     ceiling = (upper - lower) / jnp.where(unit > 0, unit, 1)
@@ -260,7 +260,7 @@ def allocate(
         control=name,
         field=field,
         model=best,
-        threshold=threshold(best, key=fresh_key, tolerance=tolerance),
+        threshold=finite_threshold(best, key=fresh_key, tolerance=tolerance),
         even=even,
         spent=field.sum() * declared.space.cell_volume,
         converged=converged,

@@ -16,7 +16,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxepi import export
 from jaxepi.analysis.ending.in_the_end import in_the_end
-from jaxepi.analysis.threshold.choose_method import threshold
+from jaxepi.analysis.threshold.choose_method import finite_threshold
 from jaxepi.backend.placement import pinned
 from jaxepi.backend.tracers import is_concrete
 from jaxepi.errors import AccuracyWarning, InputError
@@ -83,7 +83,7 @@ class _Line(eqx.Module):
         return jax.jvp(self, (value,), (jnp.ones_like(value),))
 
 
-class Critical(eqx.Module):
+class Critical(eqx.Module, export.Tabulated):
     """Where λ = 0.
 
     Attributes:
@@ -205,7 +205,9 @@ def critical(
     rest, slope = fixed.with_slope(root)
 
     def corrected(value: Array) -> _Root:
-        accurate = threshold(line.at(value), key=judging, method=growth.method, tolerance=tolerance)
+        accurate = finite_threshold(
+            line.at(value), key=judging, method=growth.method, tolerance=tolerance
+        )
         estimate = accurate.value, accurate.stderr, accurate.converged
         return _corrected(value, *estimate, rest, slope, walked)
 

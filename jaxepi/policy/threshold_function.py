@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxepi.analysis.averages.refinement import Plan
-from jaxepi.analysis.threshold.choose_method import first_method, threshold
+from jaxepi.analysis.threshold.choose_method import finite_threshold, first_method
 from jaxepi.analysis.threshold.monte_carlo import first_plan
 from jaxepi.backend.tracers import is_concrete
 from jaxepi.model.features import declares_randomness, without_counts
@@ -49,7 +49,9 @@ def _estimate(growth: Growth, model: Model, key: Array | None) -> Array:
         dt = jnp.where(dt > 0, dt, _planned(model).dt)
         until = jnp.minimum(until, _LONGEST * dt) if declares_randomness(model) else until
     paths = None if model.grid else growth.paths
-    return threshold(model, key=key, method=growth.method, paths=paths, until=until, dt=dt).value
+    return finite_threshold(
+        model, key=key, method=growth.method, paths=paths, until=until, dt=dt
+    ).value
 
 
 @jax.jit
@@ -70,5 +72,5 @@ def choose_growth(models: Sequence[Model], key: Array, method: str | None, paths
     values = (growth(model, key) for model in models)
     if all(is_concrete(value) and np.isnan(value) for value in values):
         # Only outside compiled code can `threshold` fall back on another method, or name the fault.
-        growth = by(threshold(models[0], key=key, method=method).method)
+        growth = by(finite_threshold(models[0], key=key, method=method).method)
     return growth

@@ -86,7 +86,7 @@ class Record(NamedTuple):
     free_since: Array | None
 
 
-class Run(eqx.Module):
+class Run(eqx.Module, export.Tabulated):
     """The paths of a simulation.
 
     `run["I"]` has shape (paths, times), followed by the axes of the groups or the grid. Flows and

@@ -38,7 +38,7 @@ from jaxepi.solve.state import Ledger, Sources, State
 from jaxepi.solve.step import Leg, Machinery, take_step
 
 # The starts of chunks that a backward pass on a GPU keeps. With a million paths each takes 90 MB.
-_GPU_CHECKPOINTS = 6
+_GPU_CHECKPOINTS = 5
 
 
 def _chunk(steps: int) -> tuple[int, ...]:
@@ -187,7 +187,9 @@ class Stepper(Machinery):
                 jnp.asarray(value, self.dtype), (*declaration.shape_of(of), *paths)
             )
 
+        # On a GPU a clock for each path joins the kernels of the step, where one for all is apart.
         staggered = any(driver.staggers for driver in self.drivers)
+        staggered |= not (on_cpu() or declaration.axes)
         state = State(
             values=(),
             lifts=(jnp.zeros(paths, lift_type(self.dtype)),) * scaling(declaration).count,

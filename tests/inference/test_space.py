@@ -44,7 +44,7 @@ def means(k):
 def test_a_fit_finds_the_diffusion_from_a_region_and_from_all_new_cases():
     seen = np.random.default_rng(0).poisson(means(0.05))
     best = optimize.minimize_scalar(
-        lambda k: -stats.poisson.logpmf(seen, means(k)).sum(), bounds=(0.01, 0.2), tol=1e-9
+        lambda k: -stats.poisson.logpmf(seen, means(k)).sum(), bounds=(0.01, 0.2)
     )
     data = {"time": TIMES, "west": seen[0], "new": seen[1]}
     fitted = jaxepi.fit(spreading(), data, observe=[WEST, NEW], estimate=["k"], starts=1)
@@ -55,7 +55,7 @@ def test_a_fit_finds_the_diffusion_from_a_region_and_from_all_new_cases():
     np.testing.assert_allclose(
         jaxepi.forecast(fitted.model, data, observe=[WEST, NEW], estimate=[], ahead=1).quantiles[
             "west"
-        ][0, 11],
+        ][11, 0],
         solved(best.x, times=[9.0])[:-1][X < 1].sum() * WIDTH,
         rtol=0.01,
     )

@@ -52,7 +52,7 @@ class KeptPaths(NamedTuple):
     active: dict[str, Float[Array, "times *groups"]]
 
 
-class Comparison(eqx.Module):
+class Comparison(eqx.Module, export.Tabulated):
     """What `compare` returns. `comparison[alternative, output]` is a `Contrast`.
 
     Attributes:

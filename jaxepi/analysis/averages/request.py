@@ -55,8 +55,8 @@ FAILURES = {
         'Use the method "monte-carlo".'
     ),
     Failure.NOT_FINITE: (
-        "the growth rate of a rare infection is not finite. Check for a flow like I**0.5, whose "
-        "slope at I = 0 is infinite, or one that turns negative or NaN without the disease; or for "
+        "the growth rate of a rare infection is not finite. Check for a flow whose slope at "
+        "I = 0 is infinite, or one that turns negative or NaN without the disease; or for "
         "an event that removes all of a rare infection, as a fixed number of people does."
     ),
     Failure.NO_STEADY_FIELD: (

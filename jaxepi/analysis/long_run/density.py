@@ -42,10 +42,10 @@ if TYPE_CHECKING:
 
 # Samples from each path: a prime, so that they meet every phase of a season.
 _SAMPLES = 127
-_GROUPS, _MAX_BINS = 16, 1000
+GROUPS, _MAX_BINS = 16, 1000
 
 
-class Density(eqx.Module):
+class Density(eqx.Module, export.Tabulated):
     """A stationary density, with one axis for each of `names`.
 
     Attributes:
@@ -110,10 +110,10 @@ def _histogram(
     inside = jnp.all((position >= 0) & (position <= 1), axis=-1)
     cells = jnp.clip(position * bins, 0, bins - 1).astype(jnp.int32)
     # Paths are independent, while the samples of one path are not.
-    group = np.arange(len(samples))[:, None] % _GROUPS
-    counts = jnp.zeros((_GROUPS, *[bins] * len(exprs)), samples.dtype)
+    group = np.arange(len(samples))[:, None] % GROUPS
+    counts = jnp.zeros((GROUPS, *[bins] * len(exprs)), samples.dtype)
     counts = counts.at[group, *jnp.moveaxis(cells, -1, 0)].add(inside.astype(samples.dtype))
-    shares = counts * (_GROUPS / inside.size)
+    shares = counts * (GROUPS / inside.size)
     size = jnp.prod((high - low) / bins)
 
     position, half = jnp.clip(position, 0, 1), _SAMPLES // 2
@@ -125,7 +125,7 @@ def _histogram(
         names=names,
         edges=tuple(jnp.linspace(*ends, bins + 1) for ends in zip(low, high, strict=True)),
         value=shares.mean(axis=0) / size,
-        stderr=shares.std(axis=0, ddof=1) / (size * _GROUPS**0.5),
+        stderr=shares.std(axis=0, ddof=1) / (size * GROUPS**0.5),
         outside=1 - inside.mean(dtype=samples.dtype),
         converged=jnp.all(jnp.abs(trend.mean(axis=0)) <= allowed),
     )
@@ -141,6 +141,34 @@ def _checked_bounds(bounds: ArrayLike | Sequence[object] | None, count: int) -> 
     if not np.all(np.isfinite(ends) & (ends[:, :1] < ends[:, 1:])):
         raise InputError(f"bounds must give each quantity a (low, high), not {bounds!r:.60}.")
     return ends
+
+
+def stationary_run(
+    model: Model, exprs: tuple[Expr, ...], request: Request
+) -> tuple[Run, tuple[Expr, ...], Array | bool]:
+    """Paths that are saved at their start and then after a burn-in.
+
+    Also `exprs` as they are in the end, and whether the burn-in outlasts every schedule.
+    """
+    model, exprs, ended, final, since = course_of(model, exprs)
+    if counted_in(model.declaration, exprs):
+        raise InputError(
+            "[[events]] move people along that flow at an instant, so it has no density. "
+            "Give its rate as a formula."
+        )
+    check_stationary(ended, final, request.period)
+    model, paths = with_belief(model, exprs), as_count(request.paths, "paths")
+    plan, shift = first_plan(with_belief(ended, final), final, request._replace(paths=None), since)
+    times = plan.until * np.append(0, np.linspace(0.25, 1, _SAMPLES + 1)[1:]).astype(model.dtype)
+    run = simulate(
+        shifted(model, shift),
+        times,
+        key=request.key,
+        paths=-(-paths // GROUPS) * GROUPS,
+        dt=plan.dt / 4 if request.dt is None else request.dt,  # The plan counts on extrapolation.
+        snapshots=() if model.grid else None,
+    )
+    return run, exprs, since is None or plan.until >= 4 * since
 
 
 def density(
@@ -189,31 +217,13 @@ def density(
     if as_count(bins, "bins", 2) > _MAX_BINS:
         raise InputError(f"bins is {bins:,}; the limit is {_MAX_BINS:,}.")
     exprs, bounds = tuple(named.values()), _checked_bounds(bounds, len(named))
-    request = checked_request(Request(key, None, None, until, dt, period), model.calendar)
-    model, exprs, ended, final, since = course_of(model, exprs)
-    if counted_in(model.declaration, exprs):
-        raise InputError(
-            "[[events]] move people along that flow at an instant, so it has no density. "
-            "Give its rate as a formula."
-        )
-    check_stationary(ended, final, period)
-    model = with_belief(model, exprs)
-    plan, shift = first_plan(with_belief(ended, final), final, request, since)
-    shares = np.concatenate([[0], np.linspace(0.25, 1, _SAMPLES + 1)[1:]])
-    run = simulate(
-        shifted(model, shift),
-        plan.until * shares.astype(model.dtype),
-        key=request.key,
-        paths=-(-as_count(paths, "paths") // _GROUPS) * _GROUPS,
-        dt=plan.dt / 4 if dt is None else dt,  # The plan's step counts on extrapolation.
-    )
+    request = checked_request(Request(key, None, paths, until, dt, period), model.calendar)
+    run, exprs, is_long = stationary_run(model, exprs, request)
     histogram = _histogram(run, tuple(named), exprs, int(bins), bounds)
-    if since is not None:
-        converged = histogram.converged & (plan.until >= 4 * since)
-        histogram = dataclasses.replace(histogram, converged=converged)
+    histogram = dataclasses.replace(histogram, converged=histogram.converged & is_long)
     if is_concrete(histogram) and not histogram.converged:
         warnings.warn(
-            f"the law of {' and '.join(named)} is still moving at t = {float(plan.until):.3g}. "
+            f"the law of {' and '.join(named)} is still moving at t = {float(run.times[-1]):.3g}. "
             "Give a longer `until`. An infection that dies out has no density: see decay_rate.",
             AccuracyWarning,
             stacklevel=2,

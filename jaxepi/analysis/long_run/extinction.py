@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxepi import export
 from jaxepi.analysis.averages.request import Request, checked_request, rates_of
 from jaxepi.analysis.disease_free.pulses import moved
 from jaxepi.analysis.long_run.course import course_of
@@ -43,7 +44,7 @@ _SUPPORTED = SUPPORTED | Feature.SPACE
 _LOOKS = 200
 
 
-class Measured(eqx.Module):
+class Measured(eqx.Module, export.Tabulated):
     """A mean over paths, and its standard error."""
 
     value: Float[Array, ""]
@@ -55,7 +56,9 @@ class Measured(eqx.Module):
         return f"Measured({float(self.value):.6g} ± {float(self.stderr):.2g})"
 
 
-def _chosen(model: Model, analysis: str, of: str | Sequence[str] | None) -> tuple[str, ...]:
+def chosen_compartments(
+    model: Model, analysis: str, of: str | Sequence[str] | None
+) -> tuple[str, ...]:
     require(model, _SUPPORTED, analysis)
     model.check_start()
     if of is None and not model.infected:
@@ -68,7 +71,7 @@ def _chosen(model: Model, analysis: str, of: str | Sequence[str] | None) -> tupl
     return names
 
 
-def _log_total(run: Run, names: tuple[str, ...]) -> Float[Array, "paths times"]:
+def log_total(run: Run, names: tuple[str, ...]) -> Float[Array, "paths times"]:
     logs = [run.log_total(name) for name in names]
     return logs[0] if len(logs) == 1 else jax.nn.logsumexp(jnp.stack(logs), axis=0)
 
@@ -81,7 +84,7 @@ def _measured(run: Run, values: Float[Array, " paths"], bias: Numeric = 0.0) -> 
 
 @functools.partial(jax.jit, static_argnums=2)
 def _slope(coarse: Run, fine: Run, names: tuple[str, ...]) -> Measured:
-    first, second = (jnp.diff(_log_total(run, names))[:, 1] for run in (coarse, fine))
+    first, second = (jnp.diff(log_total(run, names))[:, 1] for run in (coarse, fine))
     length = fine.times[2] - fine.times[1]
     correction = richardson.correction(second - first, Stepper(fine.model, length).order) / length
     return _measured(fine, second / length + correction, richardson.RESIDUAL * correction.mean())
@@ -118,7 +121,7 @@ def decay_rate(
         >>> round(float(jaxepi.decay_rate(model, until=100).value), 2)  # -0.5 - 0.2**2 / 2
         -0.52
     """
-    names = _chosen(model, "decay_rate", of)
+    names = chosen_compartments(model, "decay_rate", of)
     request = checked_request(Request(key, None, None, until, dt, None), model.calendar)
     if (until := request.until) is None:
         model, _, ended, _, since = course_of(model, ())
@@ -160,7 +163,7 @@ def _log_variance(run: Run, names: tuple[str, ...], logs: Array) -> Array:
 
 @functools.partial(jax.jit, static_argnums=(1, 3))
 def _below(run: Run, names: tuple[str, ...], level: Array, ever: bool) -> Measured:
-    logs = _log_total(run, names)
+    logs = log_total(run, names)
     height = jnp.maximum(logs - jnp.log(level), -1e6)
     if ever:
         # Between two looks ln X is nearly a Brownian bridge, whose chance of a dip is known.
@@ -210,7 +213,7 @@ def probability_below(
         >>> round(float(jaxepi.probability_below(model, level=0.125, until=4).value), 1)
         0.5
     """
-    names = _chosen(model, "probability_below", of)
+    names = chosen_compartments(model, "probability_below", of)
     declared = model.declaration.expanded
     moves = (move for event in declared.timeline.events for move in moved(event))
     for noise in (own for own in declared.parameter_noise if ever and own.kind == GAMMA):

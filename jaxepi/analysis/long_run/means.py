@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxepi import export
 from jaxepi.analysis.averages import refinement
 from jaxepi.analysis.averages.request import (
     FAILURES,
@@ -85,7 +86,7 @@ jax.tree_util.register_pytree_node(
 )
 
 
-class LongRun(eqx.Module):
+class LongRun(eqx.Module, export.Tabulated):
     """Long-run time averages, by the name of a compartment, a flow ("S -> I") or an expression.
 
     Attributes:

@@ -107,16 +107,24 @@ def _stirred(model: Model) -> Model:
     # A little off the middle, where a symmetric formula often vanishes.
     middle = {axis: constant(at[2 * len(at) // 5]) for axis, at in declared.space.centres().items()}
     flows = tuple(flow._replace(rate=substitute(flow.rate, middle)) for flow in declared.flows)
-    initial, noise = (
-        tuple(substitute(expr, middle) for expr in own)
-        for own in (declared.initial, declared.noise)
-    )
+    noise = tuple(substitute(level, middle) for level in declared.noise)
+    pairs = zip(model.compartments, model.initial_state(), strict=True)
+    starts = {_SHIFT + name: own.mean() for name, own in pairs}
+    initial = tuple(map(symbol, starts))
     means = {
         name: own.mean(tuple(range(1, own.ndim))) if declared.layout(name, own).axes else own
         for name, own in model.arrays.items()
     }
     stirred = dataclasses.replace(declared, space=None, flows=flows, initial=initial, noise=noise)
-    return model.rebuilt(stirred, means)
+    return model.rebuilt(stirred, means | starts)
+
+
+def _crossings(model: Model, growth: Array) -> Array:
+    """Rates whose burn-in lets a front, at the speed 2 √(diffusion × growth), cross the domain."""
+    space = model.declaration.space
+    assert space is not None
+    spreads = jnp.stack([model.scope()(own).mean() for own in space.diffusion])
+    return jnp.where(spreads > 0, 3 * jnp.sqrt(spreads * growth) / max(space.size), jnp.inf)
 
 
 def _period(model: Model, request: Request | None) -> Array | None:
@@ -145,7 +153,8 @@ def first_plan(
         )
     if model.grid:
         rates = _at_rest(_stirred(model), _period(model, request))[0]
-        return refinement.plan(model, exprs, [rates, *waits], request), None
+        crossings = _crossings(model, rates.min())
+        return refinement.plan(model, exprs, [rates, crossings, *waits], request), None
     rates, shift = _at_rest(model, _period(model, request))
     # Among whole people, a trough may really be the end.
     skips = model.infected and not waits and not model.declaration.counts

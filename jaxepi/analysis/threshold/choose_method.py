@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
+from typing import TypedDict, Unpack, cast
 
 import jax
 import numpy as np
@@ -26,21 +27,28 @@ from jaxepi.analysis.threshold import exact, floquet, monte_carlo, quadrature
 from jaxepi.analysis.threshold.belief_as_regime import with_certainty
 from jaxepi.analysis.threshold.checks import fixed_removals
 from jaxepi.analysis.threshold.eigenvectors import Vectors, vectors
+from jaxepi.analysis.threshold.infinite import infinite_threshold
 from jaxepi.analysis.threshold.initial_growth import initial_growth
 from jaxepi.analysis.threshold.next_generation import reproduction_numbers
-from jaxepi.analysis.threshold.noise_as_rates import as_it_starts, on_average, same_growth
+from jaxepi.analysis.threshold.noise_as_rates import (
+    as_it_starts,
+    on_average,
+    same_growth,
+    with_removal,
+)
 from jaxepi.analysis.threshold.result import INTERVAL, Finding, Gradient, GrowthEstimate, Threshold
 from jaxepi.analysis.threshold.spatial import choose_method as spatial
 from jaxepi.backend.placement import pinned
 from jaxepi.backend.tracers import is_concrete
 from jaxepi.backend.types import Numeric
 from jaxepi.errors import AccuracyWarning, InputError
-from jaxepi.expr.graph import ZERO
-from jaxepi.model.features import Feature, require, without_idle_noise
+from jaxepi.expr.graph import ZERO, symbol
+from jaxepi.model.features import Feature, declares_randomness, require, without_idle_noise
 from jaxepi.model.model import Model
 
 METHODS = ("exact", "quadrature", "monte-carlo")
 SUPPORTED = monte_carlo.SUPPORTED | spatial.SUPPORTED | Feature.TRIGGERS | Feature.COUNTS
+_REMOVAL = "#removal"
 
 _NEEDS = {
     "exact": (
@@ -53,6 +61,21 @@ _NEEDS = {
         "compartments that do not feed each other in a circle, with no dependence on t"
     ),
 }
+
+
+class Options(TypedDict, total=False):
+    key: Array | None
+    method: str | None
+    tolerance: float | None
+    paths: int | None
+    until: Numeric | None
+    dt: Numeric | None
+    period: Numeric | None
+
+
+class _Numbers(TypedDict):
+    r0: Partial
+    r0_with_noise: Partial
 
 
 def threshold(
@@ -88,6 +111,7 @@ def threshold(
 
     Returns:
         A `Threshold`. Its `value` and `stderr` are scalars, and `r0` has the shape (regimes,).
+        Under an incidence such as `beta * S * sqrt(I)` the value is infinite.
 
     Raises:
         InputError: If the model has no threshold, or `method` does not apply. Where that depends
@@ -125,7 +149,7 @@ def threshold(
                 stderr=estimate.error,
                 method=name,
                 converged=converged,
-                r0=_deferred_r0(usual, period, estimate),
+                **_deferred_numbers(declared, usual, period, estimate),
                 initial_growth=Partial(_initial_growth, declared),
                 gradient=Partial(_pulled_back, ending, gradient) if ending.history else gradient,
                 eigenvectors=Partial(_eigenvectors, declared, usual, period),
@@ -147,11 +171,25 @@ def threshold(
             f'the method "{method}" needs {_NEEDS[str(method)]}, and no dependence on a '
             "belief. Leave the method out, to have the best one chosen."
         )
+    if failure == Failure.NOT_FINITE and (endless := infinite_threshold(declared, usual)):
+        return endless
     imports, removals = (
         ", ".join(f'"{flow.name}" = {flow.rate}' for flow in flows)
         for flows in (part.imports, fixed_removals(model))
     )
     raise InputError(FAILURES[failure].format(imports=imports, removals=removals))
+
+
+def finite_threshold(model: Model, **options: Unpack[Options]) -> Threshold:
+    """`threshold`, for what needs its size or its slope and not only its sign."""
+    growth = threshold(model, **options)
+    if is_concrete(growth.value) and np.isinf(growth.value):
+        flows = ", ".join(f'"{name}"' for name in growth.new_infections)
+        raise InputError(
+            f"λ is not finite: each of ever fewer cases infects ever more people through {flows}, "
+            "as under a power of I below 1. So the disease always invades."
+        )
+    return growth
 
 
 def first_method(model: Model, method: str | None) -> str:
@@ -219,6 +257,25 @@ def _deferred_outbreak(model: Model, request: Request, estimate: GrowthEstimate)
         return None
     highest = estimate.value + INTERVAL * estimate.error - estimate.details.get("rounding", 0)
     return Partial(outbreak, model, request.key, highest, Partial(_initial_growth, model))
+
+
+def _deferred_numbers(
+    declared: Model, usual: Model, period: Numeric | None, estimate: GrowthEstimate
+) -> _Numbers:
+    """R0, and R0 over its value if the infected also left at the rate λ. They share a program."""
+    if not declares_randomness(declared):
+        r0 = _deferred_r0(usual, period, estimate)
+        return {"r0": r0, "r0_with_noise": r0}
+    declaration = with_removal(usual.declaration, symbol(_REMOVAL))
+    r0, slowed = (
+        _deferred_r0(usual.rebuilt(declaration, usual.arrays | {_REMOVAL: own}), period, estimate)
+        for own in (cast(Array, np.zeros((), usual.dtype)), estimate.value)
+    )
+    return {"r0": r0, "r0_with_noise": Partial(_ratio, r0, slowed)}
+
+
+def _ratio(first: Partial, second: Partial) -> Array:
+    return first() / second()
 
 
 def _deferred_r0(model: Model, period: Numeric | None, estimate: GrowthEstimate) -> Partial:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxepi import export
-from jaxepi.analysis.threshold.choose_method import SUPPORTED, threshold
+from jaxepi.analysis.threshold.choose_method import SUPPORTED, finite_threshold
 from jaxepi.analysis.threshold.result import Threshold
 from jaxepi.backend.tracers import is_concrete
 from jaxepi.errors import InputError
@@ -42,7 +42,7 @@ class Guess:
 
 
 @dataclasses.dataclass(frozen=True)
-class Guesses:
+class Guesses(export.Tabulated):
     """The threshold of the true model, of the filtered model, and under each fixed guess."""
 
     truth: Threshold
@@ -120,14 +120,18 @@ def compare_guesses(
     """
     require(model, SUPPORTED, "compare_guesses")
     if not is_concrete(model):
-        raise InputError("compare_guesses cannot be traced. Use threshold(assume(model, regime)).")
+        raise InputError(
+            "compare_guesses cannot be traced. Use finite_threshold(assume(model, regime))."
+        )
     signal_of(model)
-    truth, guesses = threshold(model, key=key, tolerance=tolerance), []
+    truth, guesses = finite_threshold(model, key=key, tolerance=tolerance), []
     for regime in range(model.regimes):
         try:
-            growth = threshold(assume(model, regime), key=key, tolerance=tolerance)
+            growth = finite_threshold(assume(model, regime), key=key, tolerance=tolerance)
         except InputError as error:
             guesses.append(Guess(regime, None, "no threshold", False, str(error)))
         else:
             guesses.append(Guess(regime, growth, _label(growth, truth), _opposed(growth, truth)))
-    return Guesses(truth, threshold(filtered(model), key=key, tolerance=tolerance), tuple(guesses))
+    return Guesses(
+        truth, finite_threshold(filtered(model), key=key, tolerance=tolerance), tuple(guesses)
+    )

@@ -55,6 +55,13 @@ def on_average(declaration: Declaration) -> Declaration:
     return _with(declared, flows, kept)
 
 
+@functools.lru_cache(maxsize=256)
+def with_removal(declaration: Declaration, rate: Expr) -> Declaration:
+    """In which all the infected also leave at this rate, which may be negative."""
+    carriers = linearise(declaration).carriers
+    return _with(declaration.expanded, (Flow(name, None, rate * symbol(name)) for name in carriers))
+
+
 def _with(
     declared: Declaration, more: Iterable[Flow], events: Iterable[Event] | None = None
 ) -> Declaration:

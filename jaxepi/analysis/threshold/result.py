@@ -112,7 +112,7 @@ def _doubling_time(rate: float) -> float:
     return math.log(2) / abs(rate) if rate else math.inf
 
 
-class Threshold(eqx.Module):
+class Threshold(eqx.Module, export.Tabulated):
     """The threshold λ of a model. If λ < 0 the infection dies out, and if λ > 0 it invades.
 
     `r0`, `initial_growth` and `gradient` are computed when first asked for.
@@ -134,6 +134,7 @@ class Threshold(eqx.Module):
     details: dict[str, Array]
     assumptions: tuple[str, ...] = eqx.field(static=True)
     _r0: Array | Partial
+    _r0_with_noise: Array | Partial
     _initial_growth: Array | Partial | None
     _gradient: Mapping[str, Array] | Gradient | Partial
     _eigenvectors: Partial | None
@@ -157,7 +158,9 @@ class Threshold(eqx.Module):
         assumptions: tuple[str, ...] = (),
         outbreak: Partial | None = None,
         eigenvectors: Partial | None = None,
+        r0_with_noise: Partial | None = None,
     ) -> None:
+        self._r0_with_noise = r0_with_noise or r0
         self.assumptions, self._outbreak, self._eigenvectors = assumptions, outbreak, eigenvectors
         self.value, self.stderr, self.method, self.converged = (
             value,
@@ -191,6 +194,19 @@ class Threshold(eqx.Module):
         Dividing the `new_infections` by it makes that model's λ zero, with seasons too.
         """
         return self._force(self._r0)
+
+    @property
+    def r0_with_noise(self) -> Float[Array, " regimes"]:
+        """The R0 with which the noise-free model would have this λ. It is above 1 just if λ > 0.
+
+        If the infected leave their one compartment at the rate c, it is 1 + λ / c, and at least 0.
+
+        Example:
+            >>> growth = jaxepi.threshold(jaxepi.load("siqs-3.1").model)
+            >>> print(growth.r0.round(3), growth.r0_with_noise.round(3))
+            [0.889] [0.194]
+        """
+        return self._force(self._r0_with_noise)
 
     @property
     def initial_growth(self) -> Float[Array, ""]:

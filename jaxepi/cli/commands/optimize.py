@@ -8,7 +8,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING, cast
 
 from jaxepi.cli.commands.critical import check_figure, read_range
-from jaxepi.cli.common import add_medians, add_scenario, key_of, listed, load_scenario, time_or_date
+from jaxepi.cli.common import (
+    add_medians,
+    add_scenario,
+    assignments,
+    key_of,
+    listed,
+    load_scenario,
+    time_or_date,
+)
 from jaxepi.cli.display import table, with_error
 from jaxepi.cli.reports import feedback
 from jaxepi.cli.reports.threshold import over_draws
@@ -59,7 +67,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     group = parser.add_argument_group("in place of the keys of [policy]")
     group.add_argument(
-        "--controls", action="append", metavar="NAME=LOW:HIGH", help="a control; may be repeated"
+        "--controls",
+        action="extend",
+        type=assignments,
+        metavar="NAME=LOW:HIGH",
+        help="a control; may be repeated",
     )
     group.add_argument(
         "--per-regime", nargs="*", metavar="NAME", help="controls with a value for each regime"
@@ -76,7 +88,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument(
         "--budget",
-        action="append",
+        action="extend",
+        type=assignments,
         metavar="EXPRESSION=LIMIT",
         help='a limit on what is spent, such as "p * S=500"; may be repeated',
     )
@@ -91,7 +104,7 @@ def _given(args: argparse.Namespace) -> dict[str, object]:
         pairs = (text.partition("=") for text in args.controls)
         given["controls"] = {n.strip(): read_range(r, f"--controls {n}=") for n, _, r in pairs}
     if args.per_group is not None:
-        pairs = [text.partition("=") for text in args.per_group]
+        pairs = [own.partition("=") for text in args.per_group for own in assignments(text)]
         if not all(axes for *_, axes in pairs):
             raise InputError("--per-group: write NAME=AXIS, such as p=age.")
         given["per_group"] = {n.strip(): [*map(str.strip, a.split(","))] for n, _, a in pairs}

@@ -2,7 +2,7 @@
 
 import argparse
 
-from jaxepi.cli.common import Report, add_scenario, load_scenario
+from jaxepi.cli.common import Report, add_scenario, load_scenario, names_in
 from jaxepi.cli.reports import ensemble
 from jaxepi.errors import InputError
 
@@ -22,7 +22,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--summary", action="store_true", help="write the summary, not the paths")
     parser.add_argument(
         "--accumulate",
-        action="append",
+        action="extend",
+        type=names_in,
         default=[],
         metavar="WHAT",
         help='also add up a flow ("S -> I", the incidence) or an expression; may be repeated',

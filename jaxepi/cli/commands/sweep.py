@@ -5,7 +5,14 @@ import math
 from collections.abc import Sized
 from typing import TYPE_CHECKING, SupportsFloat, cast
 
-from jaxepi.cli.common import add_scenario, key_of, load_scenario, time_or_date
+from jaxepi.cli.common import (
+    add_scenario,
+    assignments,
+    files_in,
+    key_of,
+    load_scenario,
+    time_or_date,
+)
 from jaxepi.cli.display import table, with_error
 from jaxepi.cli.flags import add_estimate_arguments, estimate_options, is_table
 from jaxepi.errors import InputError
@@ -17,17 +24,18 @@ if TYPE_CHECKING:
     from jaxepi.model.parts.calendar import Calendar
 
 _SHOWN_ROWS, _SHOWN_COLUMNS = 21, 7
-_MAX_COUNT = 10**6
+_USUAL_COUNT, _MAX_COUNT = 61, 10**6
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_scenario(parser)
     parser.add_argument(
         "--vary",
-        action="append",
+        action="extend",
+        type=assignments,
         required=True,
         metavar="NAME=FROM:TO:COUNT",
-        help="an axis: p=0:2:50, p=0.01:10:50:log or p=0,1,5; beta[1] is one regime's, "
+        help="an axis: p=0:2:50, p=0:2 for 61 values, p=0.01:10:50:log or p=0,1,5; beta[1] is one regime's, "
         "p[65+] one group's; "
         "the values may be dates",
     )
@@ -42,7 +50,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_estimate_arguments(parser, until=time_or_date)
     parser.add_argument(
         "--out",
-        action="append",
+        action="extend",
+        type=files_in,
         default=[],
         metavar="FILE",
         help="write a .csv table, or a .png, .pdf or .svg plot; may be repeated",
@@ -65,8 +74,8 @@ def _axis(text: str, calendar: "Calendar | None") -> tuple[str, "list[float] | n
         if ":" not in spec:
             entries, count = spec.split(","), None
         else:
-            low, high, number = spec.removesuffix(":log").split(":")
-            entries, count = [low, high], int(number)
+            low, high, *number = spec.removesuffix(":log").split(":", 2)
+            entries, count = [low, high], int(*number or [_USUAL_COUNT])
         entries = [time_or_date(entry.strip()) for entry in entries]
     except (ValueError, argparse.ArgumentTypeError):
         raise InputError(

@@ -14,11 +14,21 @@ if TYPE_CHECKING:
     from jaxepi.model.draws import GivenDraws
     from jaxepi.model.model import Model
 
-_VERDICTS = {
-    "dies out": "The disease dies out: a rare infection halves every {time:.3g} {units}.",
-    "invades": "The disease invades: a rare infection doubles every {time:.3g} {units}.",
-    "undecided": "The outcome is undecided: λ cannot be told apart from 0.",
-}
+_VERDICTS = {"dies out": ("halves", "falls"), "invades": ("doubles", "grows")}
+# A doubling time is given if the growth at the start is within this share of λ.
+_SAME_GROWTH = 0.05
+_UNDECIDED = (
+    "The outcome is undecided: λ cannot be told apart from 0. At λ = 0 a rare infection has no "
+    "steady rate, and usually fades more slowly than any exponential."
+)
+_INFINITE = (
+    "The disease invades, and λ is infinite: through {flows}, each of ever fewer cases infects "
+    "ever more people, as under a power of I below 1."
+)
+_ONLY_WHEN_COMMON = (
+    "No flow infects in proportion to a rare infection, as under a power of I above 1. So λ says "
+    "nothing of a large outbreak, which may last. Simulate it."
+)
 _OUTBREAK = (
     "But an outbreak comes first: at the start, a rare infection doubles every {time:.3g} {units}. "
     "The verdict describes only the long run."
@@ -44,6 +54,19 @@ def _how(growth: "Threshold") -> str:
     return how
 
 
+def _verdict(growth: "Threshold", units: str) -> str:
+    value, verdict = float(growth.value), str(growth.verdict)
+    if verdict not in _VERDICTS:
+        return _UNDECIDED
+    if math.isinf(value):
+        return _INFINITE.format(flows=", ".join(f'"{name}"' for name in growth.new_infections))
+    (doubles, grows), gap = _VERDICTS[verdict], abs(float(growth.initial_growth) - value)
+    if growth.assumptions or not gap <= _SAME_GROWTH * abs(value):
+        return f"The disease {verdict}: in the long run, a rare infection {grows} at the rate |λ|."
+    time = f"{growth.doubling_time:.3g} {units}"
+    return f"The disease {verdict}: a rare infection {doubles} every {time}."
+
+
 def _remarks(model: "Model", growth: "Threshold") -> list[str]:
     """What the verdict rests on, and what it does not say."""
     added = [name for name in growth.infected if name not in model.infected]
@@ -59,6 +82,13 @@ def _remarks(model: "Model", growth: "Threshold") -> list[str]:
             f"No infection comes from {', '.join(growth.dead_ends)}, but λ may be just the rate at "
             "which that empties. Leave it out of `infected` to see how fast transmission falls."
         )
+    feeding = (
+        f for f in model.flows if f.target in growth.infected and f.source not in growth.infected
+    )
+    if not growth.new_infections and any(
+        not f.rate.names.isdisjoint(growth.infected) for f in feeding
+    ):
+        lines.append(_ONLY_WHEN_COMMON)
     if growth.details.get("stopped"):
         lines.append(_STOPPED)
     return [_DRAINED, *lines] if growth.details.get("drained") else lines
@@ -125,6 +155,7 @@ def report(
         "converged": bool(growth.converged),
         "verdict": growth.verdict,
         "r0": r0,
+        "r0_with_noise": growth.r0_with_noise.tolist(),
         "initial_growth": float(growth.initial_growth),
         "outbreak_first": growth.outbreak_first,
         "assumptions": growth.assumptions,
@@ -136,11 +167,15 @@ def report(
         "details": {name: value for name, value in growth.details.items() if value.ndim == 0},
     }
     units = f"{model.calendar.unit}s" if model.calendar else "units of time"
-    numbers = ", ".join("undefined" if math.isnan(number) else f"{number:.6g}" for number in r0)
+    numbers, corrected = (
+        ", ".join("undefined" if math.isnan(number) else f"{number:.6g}" for number in own)
+        for own in (r0, growth.r0_with_noise.tolist())
+    )
     lines = [
         f"λ = {with_error(growth.value, growth.stderr)}  ({_how(growth)})",
         f"R0 = {numbers}  (without noise{', in each regime alone' if len(r0) > 1 else ''})",
-        _VERDICTS[str(growth.verdict)].format(time=growth.doubling_time, units=units),
+        *[f"R̂ = {corrected}  (the R0 that has this λ without noise)"] * (corrected != numbers),
+        _verdict(growth, units),
     ]
     if growth.assumptions:
         lines.append(f"This is for what holds in the end: {'; '.join(growth.assumptions)}.")
@@ -151,4 +186,8 @@ def report(
     lines += [*in_words, *_remarks(model, growth)]
     extra, shape = (eigenvectors if model.groups else spatial).describe(model, growth)
     lines += [shape] if shape else []
-    return growth, result | extra, "\n".join([*lines, *_what_moves(growth, rows)])
+    return (
+        growth,
+        result | extra,
+        "\n".join([*lines, *_what_moves(growth, 0 if math.isinf(growth.value) else rows)]),
+    )

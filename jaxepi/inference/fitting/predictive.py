@@ -5,6 +5,7 @@ import dataclasses
 import jax
 import numpy as np
 
+from jaxepi import export
 from jaxepi.inference.fitting.record import FitRecord
 from jaxepi.inference.likelihood import replicates
 from jaxepi.inference.likelihood.prepared_data import build, explain_failure
@@ -32,7 +33,7 @@ _SAMPLES, _LATER_SAMPLES = 2000, 10_000
 
 
 @dataclasses.dataclass(frozen=True)
-class Forecast:
+class Forecast(export.Tabulated):
     """Quantiles of the observations, allowing for parameters, process noise and reporting.
 
     At the rows of the data they are predictions from the rows before; `ahead` marks the others.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array
 
-from jaxepi.analysis.threshold.choose_method import threshold
+from jaxepi.analysis.threshold.choose_method import finite_threshold
 from jaxepi.analysis.threshold.next_generation import reproduction_numbers
 from jaxepi.analysis.threshold.noise_as_rates import on_average
 from jaxepi.errors import InputError
@@ -124,10 +124,10 @@ def thresholds(coordinates: Coordinates, optimum: Optimum, key: Array, start: fl
     plain, is_held = version(None, start, hold=False)
     try:
         try:
-            at_maximum = threshold(_model_at(plain, optimum.point), key=key)
+            at_maximum = finite_threshold(_model_at(plain, optimum.point), key=key)
         except InputError:  # Seasons may have no common period.
             plain, is_held = version(None, start, hold=True)
-            at_maximum = threshold(_model_at(plain, optimum.point), key=key)
+            at_maximum = finite_threshold(_model_at(plain, optimum.point), key=key)
     except InputError as error:
         return Thresholds(None, None, {}, [f"There is no threshold: {error}"])
 
@@ -144,7 +144,7 @@ def thresholds(coordinates: Coordinates, optimum: Optimum, key: Array, start: fl
     is_quick = at_maximum.method == "exact" and Feature.TIME not in features(plain.base)
     if optimum.draws is not None and is_quick:
         models = (_model_at(plain, draw) for draw in thinned(optimum.draws, _DRAWS))
-        each = np.array([float(threshold(own).value) for own in models])
+        each = np.array([float(finite_threshold(own).value) for own in models])
         growth = Estimate(**{field: own.item() for field, own in summary(each).items()})
 
     during, scope = {}, coordinates.model(optimum.point).scope(xp=np)

@@ -33,7 +33,7 @@ _CARRIED = 400
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Fit:
+class Fit(export.Tabulated):
     """The fit of a model: the maximum of its likelihood or posterior, or draws from the latter.
 
     Attributes:

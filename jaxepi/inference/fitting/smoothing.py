@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from jaxepi import export
 from jaxepi.analysis.alternatives.variants import with_timeline
 from jaxepi.analysis.threshold.effective import rt
 from jaxepi.backend.quick_compile import tuned_jit
@@ -32,7 +33,7 @@ _RT = "rt'"
 
 
 @dataclasses.dataclass(frozen=True)
-class Smoothed:
+class Smoothed(export.Tabulated):
     """Quantiles at each row of the data, given the earlier and the later rows.
 
     They allow for the noise of the model and the error of the estimates.

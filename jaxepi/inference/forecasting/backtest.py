@@ -54,7 +54,7 @@ class Scored(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Backtest:
+class Backtest(export.Tabulated):
     """The scores of forecasts from past dates. Each is a mean over all that were `scored`.
 
     Attributes:

@@ -29,7 +29,7 @@ RowTime = Date | str | float
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Projection:
+class Projection(export.Tabulated):
     """What will be reported in the periods after the data.
 
     Attributes:

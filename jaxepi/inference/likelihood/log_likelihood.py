@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxepi import export
 from jaxepi.backend.quick_compile import tuned_jit
 from jaxepi.backend.tracers import is_concrete, is_eager
 from jaxepi.backend.types import Key, Namespace, Numeric
@@ -42,7 +43,7 @@ MAX_VALUES = 2**27
 _NOISY = 1.5
 
 
-class Filtering(eqx.Module):
+class Filtering(eqx.Module, export.Tabulated):
     """A likelihood, and what the data up to each row say about the state.
 
     Attributes:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxepi import export
 from jaxepi.backend.tracers import is_concrete
 from jaxepi.backend.types import AnyArray
 from jaxepi.errors import InputError, suggest
@@ -60,7 +61,7 @@ Column = TypeVar("Column")
 _TIME_KEYS = ("time", "times", "date", "dates", "t", "day", "week")
 
 
-class Observations(eqx.Module):
+class Observations(eqx.Module, export.Tabulated):
     """Synthetic data, with the truth behind them. `data["cases"]` is one series.
 
     Attributes:

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Posterior:
+class Posterior(export.Tabulated):
     """Draws from the posterior of the estimated parameters.
 
     Attributes:

@@ -42,7 +42,7 @@ SUPPORTED = (
 )
 
 
-class Beliefs(eqx.Module):
+class Beliefs(eqx.Module, export.Tabulated):
     """What a signal says about the hidden regime.
 
     Attributes:

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxepi import export
 from jaxepi.io.cases.cells.headings import DatedBy
 from jaxepi.numerics.regular_spacing import regular_step
 
 
 @dataclass(frozen=True, eq=False)
-class Cases:
+class Cases(export.Tabulated):
     """One or more series on common, strictly ascending times.
 
     Attributes:

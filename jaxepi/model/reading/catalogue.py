@@ -87,6 +87,17 @@ MODELS = {
         | _demography("SIQR", I="gamma1", Q="gamma4"),
         ("A", "mu", "gamma1", "gamma4", "gamma6"),
     ),
+    # A share alpha of those whose status is unknown infect too. Give alpha by regime, and [hidden].
+    "sir-hidden": Template(
+        "SI",
+        "I",
+        {
+            "-> S": "a1",
+            "S ->": "b1 * S",
+            "S -> I": "F * I + alpha * kappa * S * I / (1 + S + I)",
+            "I ->": "b2 * I",
+        },
+    ),
     "sisv": Template(
         "SIV",
         "I",

@@ -36,7 +36,7 @@ def landscape(
     limits, units = np.asarray(problem.limits), np.asarray(problem.units)
     shown = list(np.flatnonzero(upper > lower)[:2]) or [0]
     costly = problem.route == "monte-carlo" or (growth is not None and growth.samples)
-    shares = np.linspace(0, 1, {1: (201, 31), 2: (33, 11)}[len(shown)][costly])
+    shares = np.linspace(0, 1, {1: (201, 31), 2: (51, 17)}[len(shown)][costly])
     cost, rates, excess = np.empty((3, *[len(shares)] * len(shown)))
     for count, index in enumerate(np.ndindex(cost.shape)):
         report("drawing the landscape", count, cost.size)

@@ -19,7 +19,7 @@ from jaxepi.analysis.long_run.means import (
     with_belief,
 )
 from jaxepi.analysis.long_run.start import first_plan
-from jaxepi.analysis.threshold.choose_method import threshold
+from jaxepi.analysis.threshold.choose_method import finite_threshold
 from jaxepi.analysis.threshold.result import Threshold
 from jaxepi.backend.tracers import is_concrete
 from jaxepi.backend.types import AnyArray
@@ -288,7 +288,7 @@ class Task:
         if growth is None:
             return None
         model = self.controls.apply(self.model, point)
-        return threshold(model, key=self.key(use), method=growth.method)
+        return finite_threshold(model, key=self.key(use), method=growth.method)
 
     def report(
         self,

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Policy(eqx.Module):
+class Policy(eqx.Module, export.Tabulated):
     """Constant controls, and what they cost in the long run on fresh random numbers.
 
     Attributes:

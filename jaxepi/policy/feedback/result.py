@@ -54,7 +54,7 @@ class SimpleRule(Rival):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class FeedbackPolicy:
+class FeedbackPolicy(export.Tabulated):
     """Controls that respond to the epidemic, and what they cost on fresh random numbers.
 
     Attributes:

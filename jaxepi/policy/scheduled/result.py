@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 _PLOTTED_TIMES = 200
 
 
-class Schedule(eqx.Module):
+class Schedule(eqx.Module, export.Tabulated):
     """Controls for each interval of a horizon, and what they cost on fresh random numbers.
 
     Attributes:

@@ -229,7 +229,6 @@ def test_guards_and_python_functions_are_differentiated_from_above_zero():
         (sis(infected=[]), "no compartment is marked as infected"),
         (sis("beta * S * (I + 0.01)"), "no disease-free state"),
         (sis("beta * S * I * exp(-t)"), '"S -> I" depends on t'),
-        (sis("beta * S * sqrt(I)"), "not finite"),
         (sis().replace(mu=0), "grows without bound"),
     ],
 )

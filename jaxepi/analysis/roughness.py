@@ -13,7 +13,7 @@ from jaxepi.solve.run import Run
 def roughness(run: Run, of: str | Sequence[str] | None = None) -> Float[Array, "paths snapshots"]:
     """∫ |∇ ln V|² over the domain, where V is the sum of some compartments.
 
-    Under diffusion k and noise alone, ∫ ln V gains k times this, and loses half the noise's variance.
+    Under diffusion k and noise, ∫ ln V gains k times this, and loses half the noise's variance.
 
     Args:
         run: Paths of a model with `[space]`.

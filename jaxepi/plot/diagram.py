@@ -29,7 +29,9 @@ def _places(names: tuple[str, ...]) -> dict[str, np.ndarray]:
 
 
 def _write(axes: Axes, place: np.ndarray, text: str, **alignment: str) -> None:
-    lines = textwrap.wrap(text.replace(" * ", "·"), _LETTERS, max_lines=_LINES, placeholder=" …")
+    lines = textwrap.wrap(
+        text.replace(" * ", "·").replace(" - ", "−"), _LETTERS, max_lines=_LINES, placeholder=" …"
+    )
     backing = {"facecolor": "white", "edgecolor": "none", "pad": 0.6, "alpha": 0.85}
     style: dict = {"ha": "center", "va": "center", "size": 8, "bbox": backing} | alignment
     axes.text(place[0], place[1], "\n".join(lines), **style)
@@ -120,5 +122,5 @@ def plot_diagram(model: Model, title: str = "") -> Figure:
     letters = int(13 * (right - left + 2))
     axes.set_title(textwrap.fill(title, letters))
     figure.supxlabel(textwrap.fill(_caption(model), letters), size=8, color="0.3")
-    figure.set_size_inches(right - left + 2.2, top - bottom + 0.5 + 0.3 * bool(title))
+    figure.set_size_inches(right - left + 2.2, top - bottom + 0.5 + 0.5 * bool(title))
     return figure

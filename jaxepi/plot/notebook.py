@@ -48,7 +48,8 @@ def _text(value: object) -> str | None:
         return None
     array = np.asarray(value)
     if array.size > _MOST_ENTRIES:
-        return f"{' × '.join(map(str, array.shape))} values from {array.min():.4g} to {array.max():.4g}"
+        shape = " × ".join(map(str, array.shape))
+        return f"{shape} values from {array.min():.4g} to {array.max():.4g}"
     entries = array.ravel().tolist()
     return ", ".join(f"{own:.6g}" if isinstance(own, float) else str(own) for own in entries)
 

@@ -33,7 +33,7 @@ def test_the_command_draws_it(command):
 def test_a_saved_model_is_the_same_model(name, tmp_path):
     model = jaxepi.load(name).model
     model.save(tmp_path / "model.toml")
-    assert repr(jaxepi.load(tmp_path / "model.toml").model) == repr(model)
+    assert jaxepi.load(tmp_path / "model.toml").model.to_tables() == model.to_tables()
 
 
 def cells(result):

@@ -1,11 +1,13 @@
 """`jaxepi data`: show how a file of case counts is read."""
 
 import argparse
+import contextlib
 import math
 from typing import TYPE_CHECKING
 
-from jaxepi.cli.common import Report
+from jaxepi.cli.common import Report, listed
 from jaxepi.cli.reader_flags import add_reader_arguments, read_from_arguments
+from jaxepi.errors import InputError
 from jaxepi.io.text import printable
 
 if TYPE_CHECKING:
@@ -34,9 +36,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_reader_arguments(parser)
 
 
+def _read(args: argparse.Namespace) -> "Cases":
+    """A heading may hold a comma, so a name is taken for a list only if that alone works."""
+    try:
+        return read_from_arguments(args, args.file, args.column, args.by)
+    except InputError:
+        if (names := (listed(args.column), listed(args.by))) != (args.column, args.by):
+            with contextlib.suppress(InputError):
+                return read_from_arguments(args, args.file, *names)
+        raise
+
+
 def execute(args: argparse.Namespace) -> Report:
     """Read the file, and return its summary as a JSON object and as text."""
-    cases = read_from_arguments(args, args.file, args.column, args.by)
+    cases = _read(args)
     lines = [_headline(cases)]
     for name, column in cases.totals().items():
         negative = f", {column['negative']} negative" if column["negative"] else ""

@@ -35,7 +35,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=assignments,
         required=True,
         metavar="NAME=FROM:TO:COUNT",
-        help="an axis: p=0:2:50, p=0:2 for 61 values, p=0.01:10:50:log or p=0,1,5; beta[1] is one regime's, "
+        help="an axis: p=0:2:50, p=0:2 for 61 values, "
+        "p=0.01:10:50:log or p=0,1,5; beta[1] is one regime's, "
         "p[65+] one group's; "
         "the values may be dates",
     )

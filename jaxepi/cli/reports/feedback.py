@@ -45,7 +45,7 @@ def describe(policy: "FeedbackPolicy", keys: dict) -> tuple[dict[str, object], l
         f"The best constant: {constant}.",
     ]
     formulas = dict(policy.model.declaration.definitions)
-    result = {"controls": {name: str(formulas[name]) for name in names}, "lambda": None}
-    return result | {"feedback": policy.inputs} | {
-        n: _entry(own) for n, own in rivals.items()
-    }, lines
+    controls = {name: str(formulas[name]) for name in names}
+    result: dict[str, object] = {"controls": controls, "lambda": None, "feedback": policy.inputs}
+    result.update({name: _entry(own) for name, own in rivals.items()})
+    return result, lines

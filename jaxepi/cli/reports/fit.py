@@ -135,6 +135,7 @@ def estimates_text(fitted: "Fit", *, with_thresholds: bool = True) -> str:
     for name, estimate in fitted.estimates.items():
         groups = {f"{name}[{label}]": own for label, own in estimate.by_label().items()}
         named |= groups or {name: estimate}
+    derived = [(f"{name} of the model" if name in named else name, own) for name, own in derived]
     for name, estimate in [*named.items(), *derived]:
         if estimate is None:
             continue
@@ -149,7 +150,7 @@ def estimates_text(fitted: "Fit", *, with_thresholds: bool = True) -> str:
             rows.append([label, value, "not reached" if marks and np.isnan(lower) else interval])
         if estimate.date:
             ends = f"{estimate.lower_date or 'any date'} to {estimate.upper_date or 'any date'}"
-            rows[-1][0] = "  as a time"
+            rows[-1][0] = f"{name} as a time"
             rows.insert(-1, [name, str(estimate.date), ends])
     return (
         table(["", "median" if fitted.posterior else "estimate", "95 % interval"], rows)

@@ -67,6 +67,16 @@ def _verdict(growth: "Threshold", units: str) -> str:
     return f"The disease {verdict}: a rare infection {doubles} every {time}."
 
 
+def _infects_only_when_common(model: "Model", growth: "Threshold") -> bool:
+    from jaxepi.expr.graph import uses
+    from jaxepi.expr.growth_order import order_at_zero
+
+    infected = growth.infected
+    rates = (f.rate for f in model.flows if f.target in infected and f.source not in infected)
+    powers = (uses(own, "pow") or 1 < order_at_zero(own, infected) < math.inf for own in rates)
+    return not any(growth.r0.tolist()) and any(powers)
+
+
 def _remarks(model: "Model", growth: "Threshold") -> list[str]:
     """What the verdict rests on, and what it does not say."""
     added = [name for name in growth.infected if name not in model.infected]
@@ -82,12 +92,7 @@ def _remarks(model: "Model", growth: "Threshold") -> list[str]:
             f"No infection comes from {', '.join(growth.dead_ends)}, but λ may be just the rate at "
             "which that empties. Leave it out of `infected` to see how fast transmission falls."
         )
-    feeding = (
-        f for f in model.flows if f.target in growth.infected and f.source not in growth.infected
-    )
-    if not growth.new_infections and any(
-        not f.rate.names.isdisjoint(growth.infected) for f in feeding
-    ):
+    if _infects_only_when_common(model, growth):
         lines.append(_ONLY_WHEN_COMMON)
     if growth.details.get("stopped"):
         lines.append(_STOPPED)
@@ -115,7 +120,7 @@ def _as_arrays(model: "Model", slopes: dict) -> dict[str, object]:
     from jaxepi.expr.network import split_module
 
     networks = (own.name for own in model.declaration.networks)
-    return slopes | {name: split_module(name, slopes[name])[1] for name in networks}
+    return {**slopes, **{name: split_module(name, slopes[name])[1] for name in networks}}
 
 
 def over_draws(

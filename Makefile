@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow test-oldest test-newest lint docs experiments ordinary-models benchmark
+.PHONY: demo test test-slow test-oldest test-newest test-cells gpu-check lint docs experiments ordinary-models benchmark
 
 demo: .venv/.installed
 	$(BIN)/jaxepi run sisv-4.2 --out out/demo
@@ -11,6 +11,18 @@ test: .venv/.installed-dev
 
 test-slow: .venv/.installed-dev
 	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist worksteal -m slow
+
+# Every feature, alone and in pairs, through every verb. It takes hours.
+test-cells: .venv/.installed-dev
+	ALL_CELLS=1 $(BIN)/pytest -q -n auto --maxprocesses 8 tests/cells
+
+# XLA's CUDA compiler needs no GPU. `make gpu-check FLAGS=--quick` leaves out the largest programs.
+gpu-check: .venv/.installed-dev
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python build/cuda
+	version=$$($(BIN)/python -c 'import jax; print(jax.__version__)') && \
+		$(BIN)/uv pip install --quiet --python build/cuda --editable . \
+		jax==$$version jax-cuda12-plugin==$$version nvidia-cuda-nvcc-cu12
+	TF_CPP_MIN_LOG_LEVEL=2 build/cuda/bin/python -m experiments.gpu_shape $(FLAGS)
 
 # Between them these tests use every dependency, and all that reaches into JAX's workings.
 LIBRARY_TESTS := tests/io tests/expr tests/optim/test_descent.py tests/cli/test_commands.py \
@@ -65,7 +77,7 @@ build/peers/%: | $(BIN)/python
 	$@/bin/python -m pip install --quiet --prefer-binary '$(subst epydemix,epydemix[numba],$*)' || rm -r $@
 
 benchmark: .venv/.installed-benchmark $(addprefix build/peers/,$(PEERS))
-	for part in "" _time _sweep _policy _space _groups _counts _filter; do \
+	for part in "" _waits _time _sweep _policy _space _groups _counts _filter; do \
 		$(BIN)/python -m experiments.benchmark$$part $(FLAGS) || exit 1; \
 	done
 	JAX_NUM_CPU_DEVICES=$$(getconf _NPROCESSORS_ONLN) $(BIN)/python -m experiments.benchmark_filter \

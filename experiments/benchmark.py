@@ -60,7 +60,7 @@ def steps_against_peers() -> Iterator[Row]:
     yield costs("a jump every ten steps, against none", ns["jumps"], own, 1.7, "ns")
     yield costs("a step in the caller's `jit`, against a plain call", ns["inside"], own, None, "ns")
     measure = "the gradient in all parameters, against the run, both in `jit`"
-    yield costs(measure, ns["gradient"], ns["inside"], 4, "ns")
+    yield costs(measure, ns["gradient"], ns["inside"], 3.5, "ns")
     yield costs("ten times the paths", ms["paths"], ms["own"], 11, "ms")
     yield costs("ten times the steps", ms["steps"], ms["own"], 11, "ms")
     measure = "one path of a million steps, against Numba"
@@ -80,6 +80,7 @@ def time_to_accuracy(paths: int, figure: Path) -> Iterator[Row]:
     methods = {
         "jaxepi": ("jaxepi", lambda steps: best(functools.partial(ours, siqrs(), steps))),
         "Numba Euler": ("Euler", lambda steps: best(peers.numba_euler(steps))),
+        "Numba Heun, exact noise": ("split", lambda steps: best(peers.numba_heun(steps))),
         **{f"Diffrax {n}": (n, functools.partial(peers.diffrax_seconds, n)) for n in peers.SOLVERS},
         **{
             f"torchsde {name}": (scheme, functools.partial(peers.torchsde_seconds, name))
@@ -88,7 +89,7 @@ def time_to_accuracy(paths: int, figure: Path) -> Iterator[Row]:
     }
     steps = {name: accuracy.steps_needed(biases[scheme]) for name, (scheme, _) in methods.items()}
     times = {name: 1e3 * seconds(steps[name]) for name, (_, seconds) in methods.items()}
-    for family, target in [("Numba", 5), ("Diffrax", 10), ("torchsde", 10)]:
+    for family, target in [("Numba", 4), ("Diffrax", 10), ("torchsde", 10)]:
         peer = min((name for name in times if name.startswith(family)), key=times.__getitem__)
         measure = (
             f"time to 0.1 % bias ({steps['jaxepi']} steps), against {peer} ({steps[peer]} steps)"
@@ -117,16 +118,9 @@ def draw(curves: dict[str, tuple[np.ndarray, np.ndarray]], path: Path) -> None:
 
 def whole_processes(paths: int) -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
-        first, again, imports = processes.repeated_demo(Path(folder))
+        again, imports = processes.repeated_demo(Path(folder))
         yield costs(
             "a repeated `jaxepi run`, against importing JAX and Diffrax", again, imports, 3, "s"
-        )
-        yield costs(
-            "the first `jaxepi run`, which compiles, against a repeated one",
-            first,
-            again,
-            None,
-            "s",
         )
         cases = [(paths, STEPS), (paths // 10, STEPS), (paths // 10, 10 * STEPS)]
         (seconds, large), (_, small), (_, long) = (

@@ -28,6 +28,14 @@ def thresholds(report: Report) -> None:
             report.add(f"{name}: λ, {label}", printed=text, computed=found, simulated=simulated)
 
 
+def from_the_catalogue(report: Report) -> None:
+    tables = jaxepi.load("hidden-6.1").model.to_tables()
+    values = tables["parameters"]
+    values |= {"beta": values.pop("m1"), "kappa": values.pop("m2")}
+    model = jaxepi.Model(**tables | {"flows": None, "model": "sir-hidden"})
+    report.add("6.1: λ of the catalogue's `sir-hidden`", computed=jaxepi.threshold(model))
+
+
 def paths(report: Report) -> None:
     for number, name in enumerate(EXAMPLES, 1):
         model, key = example(f"hidden-{name}"), report.key()
@@ -82,4 +90,4 @@ def filter_density(report: Report) -> None:
 
 
 if __name__ == "__main__":
-    run("papers/hidden", thresholds, paths, invariant_laws, filter_density)
+    run("papers/hidden", thresholds, from_the_catalogue, paths, invariant_laws, filter_density)

@@ -6,7 +6,7 @@ import numpy as np
 
 import jaxepi
 from experiments.papers.direct import average, draw_density, ensemble, example, invasion, settled
-from experiments.reporting import Report, run
+from experiments.reporting import Report, estimate, run
 from jaxepi.plot.style import panels
 
 PRINTED = {
@@ -18,6 +18,7 @@ PRINTED = {
     "sirs-fig6": {"λ": "-0.1667"},
     "siqrs-fig6": {"λ": "0.8333"},
 }
+TOTALS = dict(zip(PRINTED, ("13.4", "16.8", "16.6", "12.5", "16.5", "5.0", "4.8"), strict=True))
 # For each figure: how long a rare infection stays rare, and how long the long run is.
 HORIZONS = {"3": (8, 30), "4": (2, 48), "5": (24, 30), "6": (60, 300)}
 
@@ -29,7 +30,10 @@ def tabulate(report: Report, name: str) -> jaxepi.Run:
     grown = invasion(report, model.replace(S0=model.parameters["A"] / model.parameters["mu"]), rare)
     found = jaxepi.threshold(model)
     report.add(f"{label}: λ", printed=printed.get("λ"), computed=found, simulated=grown)
-    means = jaxepi.long_run(model, key=report.key(), tolerance=report.size(5e-3, 2e-2), until=until)
+    total, tolerance = " + ".join(model.compartments), report.size(5e-3, 2e-2)
+    means = jaxepi.long_run(
+        model, expressions=[total], key=report.key(), tolerance=tolerance, until=until
+    )
     paths = ensemble(report, model, until)
     for compartment in model.compartments:
         report.add(
@@ -39,6 +43,12 @@ def tabulate(report: Report, name: str) -> jaxepi.Run:
             simulated=average(paths, compartment),
             slack=1e-3,  # A mean that tends to 0 has not quite arrived.
         )
+    report.add(
+        f"{label}: mean total",
+        printed=TOTALS[name],
+        computed=(means.mean[total], means.stderr[total]),
+        simulated=estimate(sum(settled(paths, own) for own in model.compartments).mean(axis=1)),
+    )
     return paths
 
 

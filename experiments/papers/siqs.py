@@ -3,7 +3,7 @@
 import numpy as np
 
 import jaxepi
-from experiments.papers.direct import LABELS, average, ensemble, example, invasion, slope
+from experiments.papers.direct import LABELS, average, ensemble, example, invasion, settled, slope
 from experiments.reporting import Report, estimate, run
 from jaxepi.plot.style import panels
 
@@ -12,6 +12,7 @@ def extinction(report: Report) -> None:
     model = example("siqs-3.1")
     found, long = jaxepi.threshold(model), ensemble(report, model, 200)
     report.add("3.1: rate of I, λ", printed="-3.625", computed=found, simulated=slope(long))
+    report.add("3.1: R̂", printed="< 1", computed=found.r0_with_noise[0])
     p = model.parameters
     own = -(p["mu"] + p["rho2"] + p["gamma2"]) - p["sigma_Q"] ** 2 / 2
     report.add(
@@ -71,5 +72,45 @@ def persistence(report: Report) -> None:
     report.save("density", law.plot())
 
 
+def permanence(report: Report) -> None:
+    """Theorem 2.4, and the convergence in total variation."""
+    model = example("siqs-3.2")
+    report.add("3.2: R̂", printed="> 1", computed=jaxepi.threshold(model).r0_with_noise[0])
+    level = jaxepi.permanence(model, 0.95, key=report.key(), paths=report.size(8192, 1024))
+    report.add("3.2: the level that I is above with probability 0.95", computed=level)
+    above = (settled(ensemble(report, model, 30), "I") > level.value).mean(axis=1)
+    # The level's own error moves the share by up to this much.
+    report.add("3.2: the share above it", computed=0.95, simulated=estimate(above), slack=0.003)
+    starts = [{"I": 1e-6, "S": 0.1}, {"I": 30, "S": 30}]
+    nearing = jaxepi.convergence(model, starts, key=report.key(), until=3, dt=0.005)
+    for label, rate, stderr in zip(nearing.labels, nearing.rate, nearing.stderr, strict=True):
+        report.add(f"3.2: rate of convergence from {label}", simulated=(rate, stderr))
+    report.save("convergence", nearing.plot())
+
+
+def critical_case(report: Report) -> None:
+    """At λ = 0, which the paper leaves open, I has no rate but is ever more often small."""
+    model = example("siqs-3.1")
+    model = model.replace(beta=jaxepi.critical(model, "beta").value)
+    report.add("at the critical β: verdict", computed=jaxepi.threshold(model).verdict)
+    for until in (10, 40, 160):
+        logs = np.asarray(ensemble(report, model, until).log("I"))[:, -1]
+        report.add(f"λ = 0: ln I / √t at t = {until}", simulated=estimate(logs / until**0.5))
+        report.add(f"λ = 0: P(I < 0.01) at t = {until}", simulated=estimate(logs < np.log(0.01)))
+
+
+def powers(report: Report) -> None:
+    """Example 3.1 with the incidence β S I^h, which dies out at h = 1."""
+    model = example("siqs-3.1", flows={"S -> I": "beta * S * I**h"}, parameters={"h": 1})
+    for power in (0.5, 2):
+        own = model.replace(h=power)
+        growth, rate = jaxepi.threshold(own), slope(ensemble(report, own, 30))
+        if np.isfinite(growth.value):
+            report.add(f"h = {power}: λ", computed=growth, simulated=rate)
+        else:
+            report.add(f"h = {power}: λ", computed="∞")
+            report.add(f"h = {power}: rate of I, which persists", computed=0, simulated=rate)
+
+
 if __name__ == "__main__":
-    run("papers/siqs", extinction, persistence)
+    run("papers/siqs", extinction, persistence, permanence, critical_case, powers)

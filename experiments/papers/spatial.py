@@ -113,6 +113,14 @@ def one_noise(report: Report) -> None:
         computed=exponent,
         simulated=estimate(slopes),
     )
+    # Itô's formula for ∫ln V, from which the theorem follows. A step smooths the newest noise.
+    rough = np.asarray(jaxepi.roughness(runs[-1]))[:, 4:].mean(axis=1)
+    report.add("mean of ∫|∇ ln(S + I)|²", printed="< a₁ / 2 = 0.0625", simulated=estimate(rough))
+    report.add(
+        "slope of ∫ln(S + I), from that less half the variance",
+        computed=estimate(rough - 0.25 * WEIGHTS.sum() / 2),
+        simulated=estimate(slopes),
+    )
     logs.plot(times, integrals[:10].T, color=colour(0), lw=0.6, alpha=0.6)
     logs.plot(times, integrals.mean(axis=0), color=colour(1), label=f"mean of {paths} paths")
     logs.plot(
@@ -179,5 +187,14 @@ def sharp_threshold(report: Report) -> None:
     report.save("threshold", figure)
 
 
+def levy_noise(report: Report) -> None:
+    """The paper's next step. Jumps that multiply I everywhere add their mean logarithm to λ."""
+    tables = sis(32, sigma=0.0, rate=0.5).to_tables()
+    model = jaxepi.Model(**tables, events=[{"rate": "rate", "scale": {"I": 0.6}, "spread": 0.3}])
+    slope = _growth(report, model, report.size(400, 32))
+    report.add("λ with Lévy jumps, k = 0.1", computed=jaxepi.threshold(model), simulated=slope)
+    report.add("the rate of jumps that ends it", computed=jaxepi.critical(model, "rate").value)
+
+
 if __name__ == "__main__":
-    run("papers/spatial", means, one_noise, sharp_threshold)
+    run("papers/spatial", means, one_noise, sharp_threshold, levy_noise)

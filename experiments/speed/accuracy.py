@@ -15,7 +15,7 @@ import numpy as np
 
 import jaxepi
 from experiments.speed import peers
-from experiments.speed.workload import START, UNTIL, siqrs
+from experiments.speed.workload import START, UNTIL, drift, siqrs
 
 TARGET = 1e-3
 FINE, BATCH = 1024, 512
@@ -33,10 +33,17 @@ class _Sampled(diffrax.AbstractBrownianPath):
         return last - first
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jax.jit, static_argnums=(0, 1))
 def _finals(name: str, steps: int, values: jax.Array) -> jax.Array:
+    def split_step(y: jax.Array, halves: jax.Array) -> tuple[jax.Array, None]:
+        opening, closing = jnp.exp(halves - UNTIL / steps / 4)
+        return jnp.stack(peers.heun_with(drift)(*(y * opening), UNTIL / steps)) * closing, None
+
     def solve(values: jax.Array) -> Any:
         path = _Sampled(values)
+        if name == "split":
+            halves = jnp.diff(values[:: FINE // steps], axis=0).reshape(steps, 2, -1)
+            return jax.lax.scan(split_step, jnp.array(START), halves)[0][None]
         terms = jaxepi.terms(siqrs(), path) if name == "jaxepi" else peers.diffrax_terms(name, path)
         solver = peers.SOLVERS.get(name, jaxepi.Patankar())
         options: Any = {"adjoint": diffrax.ForwardMode(), "throw": False}
@@ -70,7 +77,8 @@ def _fit(finals: dict[int, np.ndarray], reference: np.ndarray, order: int) -> Bi
 
 
 def biases(paths: int) -> dict[str, Bias]:
-    ladders = {"jaxepi": [32, 64, 128], **{name: [128, 256, 512] for name in peers.SOLVERS}}
+    ladders = {name: [128, 256, 512] for name in peers.SOLVERS}
+    ladders |= {name: [32, 64, 128] for name in ("jaxepi", "split")}
     found: dict[Any, list[Any]] = {}
     for key in jax.random.split(jax.random.key(1), paths // BATCH):
         steps = jax.random.normal(key, (BATCH, 2 * FINE, 4)) * np.sqrt(UNTIL / 2 / FINE)
@@ -80,7 +88,9 @@ def biases(paths: int) -> dict[str, Bias]:
     reference = np.concatenate(found["jaxepi", FINE])
     fits = {
         name: _fit(
-            {k: np.concatenate(found[name, k]) for k in ladder}, reference, 1 + (name == "jaxepi")
+            {k: np.concatenate(found[name, k]) for k in ladder},
+            reference,
+            1 + (name in ("jaxepi", "split")),
         )
         for name, ladder in ladders.items()
     }

@@ -65,6 +65,18 @@ def diffrax_seconds(name: str, steps: int, *, tree: bool = False) -> float:
 _drift = numba.njit(drift, inline="always")
 
 
+def heun_with(slope: Callable) -> Callable:
+    def heun(S: Any, I: Any, Q: Any, R: Any, h: Any) -> tuple[Any, Any, Any, Any]:
+        a, b, c, d = slope(S, I, Q, R)
+        e, f, g, k = slope(S + h * a, I + h * b, Q + h * c, R + h * d)
+        return S + h / 2 * (a + e), I + h / 2 * (b + f), Q + h / 2 * (c + g), R + h / 2 * (d + k)
+
+    return heun
+
+
+_heun = numba.njit(heun_with(_drift), inline="always")
+
+
 @numba.njit(nogil=True, fastmath=True)
 def _numba_euler(generator: np.random.Generator, paths: int, steps: int) -> np.ndarray:
     final, step = np.empty((paths, 4)), UNTIL / steps
@@ -79,6 +91,30 @@ def _numba_euler(generator: np.random.Generator, paths: int, steps: int) -> np.n
             R += dR * step + root * R * generator.standard_normal()
         final[path] = S, I, Q, R
     return final
+
+
+@numba.njit(nogil=True, fastmath=True)
+def _numba_heun(generator: np.random.Generator, paths: int, steps: int) -> np.ndarray:
+    """Heun's steps of the flows between exact factors of the noise, whose halves are merged."""
+    final, h = np.empty((paths, 4)), UNTIL / steps
+    for path in range(paths):
+        S, I, Q, R = START
+        for step in range(steps + 1):
+            time = h if 0 < step < steps else h / 2
+            root = math.sqrt(time)
+            S *= math.exp(root * generator.standard_normal() - time / 2)
+            I *= math.exp(root * generator.standard_normal() - time / 2)
+            Q *= math.exp(root * generator.standard_normal() - time / 2)
+            R *= math.exp(root * generator.standard_normal() - time / 2)
+            if step < steps:
+                S, I, Q, R = _heun(S, I, Q, R, h)
+        final[path] = S, I, Q, R
+    return final
+
+
+def numba_heun(steps: int) -> Callable[[], Any]:
+    generators = np.random.default_rng(0).spawn(CORES)
+    return lambda: _threaded(lambda k: _numba_heun(generators[k], PATHS // CORES, steps))
 
 
 def numba_euler(steps: int, paths: int = PATHS) -> Callable[[], Any]:

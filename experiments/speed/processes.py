@@ -41,12 +41,11 @@ def summary(paths: int, steps: int, cache: Path) -> tuple[float, float]:
     return seconds, peak
 
 
-def repeated_demo(cache: Path) -> tuple[float, float, float]:
-    """Seconds for the first `jaxepi run`, for a repeated one, and for importing JAX and Diffrax."""
+def repeated_demo(cache: Path) -> tuple[float, float]:
+    """Seconds for a repeated `jaxepi run`, and for importing JAX and Diffrax."""
     demo = ["-m", "jaxepi", "run", "sisv-4.2", "--out", str(cache / "demo")]
-    first, *again = (run(*demo, cache=cache)[0] for _ in range(4))
+    _, *again = (run(*demo, cache=cache)[0] for _ in range(4))
     return (
-        first,
         min(again),
         min(run("-c", "import jax, diffrax", cache=cache)[0] for _ in range(3)),
     )

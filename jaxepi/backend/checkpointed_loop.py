@@ -101,7 +101,8 @@ class _Loop:
             return self.step(constants, state), None
 
         unroll = min(steps, _UNROLL) * (1 + (steps >= _LONG))
-        return lax.scan(step, state, length=steps, unroll=unroll)[0]
+        with jax.named_scope(f"chunk_of_{steps}"):  # By which a profile or a count finds it.
+            return lax.scan(step, state, length=steps, unroll=unroll)[0]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

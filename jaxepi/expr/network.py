@@ -40,7 +40,7 @@ class Network:
     """A module without its weights. Those have names such as `contact.layers.0.bias`."""
 
     name: str
-    tree: PyTreeDef
+    tree: PyTreeDef  # pyright: ignore[reportInvalidTypeForm]
     leaves: tuple[Hashable, ...]
 
     @functools.cached_property

@@ -197,9 +197,9 @@ def _rival(goal: Goal, controls: Mapping[str, ArrayLike], own: Outcome, best: Ou
     error = np.hypot(own.stderrs[0], best.stderrs[0])
     if own.costs is not None and best.costs is not None:  # On the same paths, much of it cancels.
         error = estimate(own.costs - best.costs, None, goal.pattern.period)[1]
-    numbers = own.means[0], own.stderrs[0], own.means[0] - best.means[0], error
+    cost, stderr, least = float(own.means[0]), float(own.stderrs[0]), float(best.means[0])
     spent = dict(zip(goal.budget, own.means[1:].tolist(), strict=True))
-    return Rival(dict(controls), *map(float, numbers), spent)
+    return Rival(dict(controls), cost, stderr, cost - least, float(error), spent)
 
 
 def _shares(rule: Rule, controls: Mapping[str, ArrayLike]) -> Float[np.ndarray, "times controls"]:

@@ -29,33 +29,46 @@ plugins:
             merge_init_into_class: true
 nav:
   - index.md
-  - Tutorials:
+  - Start here:
       - tutorials/first-model.md
+      - gallery.md
+      - glossary.md
+      - coming-from.md
+  - Tutorials:
       - tutorials/what-if.md
       - tutorials/policy.md
       - tutorials/who-first.md
       - tutorials/fit.md
-  - Guides:
-      - simulation.md
+      - tutorials/feedback.md
+  - Models:
       - time.md
       - groups.md
       - noise.md
       - counts.md
+      - hidden.md
+      - space.md
+      - networks.md
+  - Questions:
+      - simulation.md
       - threshold.md
       - long-run.md
       - policy.md
-      - hidden.md
-      - space.md
-      - fitting.md
+      - feedback.md
+  - Data:
       - case-files.md
-      - steps.md
-      - scale.md
+      - fitting.md
+      - posterior.md
+      - forecasting.md
   - Reference:
       - scenarios.md
       - command-line.md
       - api.md
+      - features.md
+      - steps.md
+      - scale.md
   - Background:
       - numerics.md
       - performance.md
+      - evidence.md
       - papers.md
       - architecture.md

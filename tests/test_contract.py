@@ -102,8 +102,7 @@ def check_filter(command, name, model):
 
 def check_fit(command, name, scenario):
     if not scenario.observe:
-        cause = "[space]" if scenario.model.grid else "[observe]"
-        assert cause in command("fit", name, "signal.csv", status=2)
+        assert "[observe]" in command("fit", name, "signal.csv", status=2)
         return
     drawn = command("simulate", name, "--observe", "--out", "cases.csv", "--json")
     assert command("data", "cases.csv", "--json")["rows"] == len(drawn["times"])

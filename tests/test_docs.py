@@ -8,6 +8,7 @@ import pytest
 
 import jaxepi
 from jaxepi.cli.main import COMMANDS, build_parser
+from jaxepi.io import examples
 
 ROOT = Path(__file__).parent.parent
 BLOCK = re.compile(r"(<!-- skip -->\n)?^```(\w*)([^\n]*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
@@ -56,6 +57,11 @@ def test_the_reference_has_every_public_name():
         r"^::: jaxepi\.(\w+)$", (ROOT / "docs/api.md").read_text("utf-8"), re.MULTILINE
     )
     assert set(listed) == set(jaxepi.__all__) - {"__version__"}
+
+
+def test_the_gallery_has_every_example():
+    shown = re.findall(r"gallery/(.*)\.png", (ROOT / "docs/gallery.md").read_text("utf-8"))
+    assert sorted(shown) == sorted(examples.names())
 
 
 @pytest.mark.parametrize("name", COMMANDS)

@@ -134,8 +134,6 @@ def test_a_mean_that_never_settles_is_not_passed_off():
 def test_models_without_a_long_run_are_told_why():
     with pytest.raises(InputError, match="depends on t"):
         long_run(births().replace(A="t"))
-    with pytest.raises(InputError, match=r"\[space\]"):
-        long_run(births(space={"size": [1], "cells": [4]}))
     with pytest.raises(InputError, match='"exact" needs'):
         long_run(births(), expressions=["S**2"], method="exact")
     with pytest.raises(InputError, match="expressions: 'Z'"):

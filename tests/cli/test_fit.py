@@ -160,7 +160,6 @@ def test_impossible_data_name_their_date(command, town):
         ("town.toml cases.csv --to 2024-01-14", "2 observed value(s) cannot determine 4"),
         ("town.toml cases.csv --until 20 --out fitted.toml", "the data end at t = 70"),
         ("sir cases.csv", "[observe] is missing"),
-        ("spatial-sis cases.csv", "fit cannot take a model with [space]"),
     ],
 )
 def test_a_mistake_names_its_cure(command, town, arguments, message):

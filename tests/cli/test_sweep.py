@@ -49,7 +49,7 @@ def test_a_negative_flow_in_one_corner_of_a_map_has_no_threshold():
 @pytest.mark.parametrize(
     ("axes", "message"),
     [
-        (["p=0:2"], "name=from:to:count"),
+        (["p=0:2:x"], "name=from:to:count"),
         (["p=0:2:0"], "count must be"),
         (["p=0:2:5:log"], "above 0"),
         (["p=-1:2:5"], "negative"),

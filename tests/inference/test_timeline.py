@@ -133,13 +133,6 @@ def test_mistakes_in_observe_name_their_cure(observe, message):
         loglik({"time": [1, 2], "cases": [3, 4]}, observe)
 
 
-def test_a_spatial_model_is_refused():
-    space = {"size": [1.0], "cells": [4]}
-    model = jaxepi.Model(initial={"I": 1}, flows={"I ->": "I"}, space=space)
-    with pytest.raises(InputError, match=r"Remove \[space\]"):
-        jaxepi.log_likelihood(model, {"time": [1], "cases": [1]}, observe=COUNT)
-
-
 def test_the_fitted_value_of_a_missing_count_covers_one_period():
     data = {"day": [1, 2, 3, 4], "cases": [95, 86, np.nan, 70]}
     fitted = jaxepi.particle_filter(MODEL, data, observe=COUNT).fitted["cases"]

@@ -65,9 +65,10 @@ def test_a_bad_declaration_names_its_fault(change, message):
     ],
 )
 def test_every_catalogue_model_takes_every_incidence(name, incidence, force):
-    names = "A mu alpha gamma kappa epsilon rho1 rho2 gamma1 gamma2 gamma3 gamma4 gamma5"
+    names = "A mu alpha gamma kappa epsilon rho1 rho2 gamma1 gamma2 gamma3 gamma4 gamma5 a1 b1 b2"
     given = dict.fromkeys(names.split(), 1) | {"β": 2, "m1": 0.5, "m2": 0.25, "h": 2}
     given |= {"p": 0.1, "q": 0.1} if name == "sisv" else {"p": 0.5, "q": 0.25}
+    given |= {"alpha": 0} if name == "sir-hidden" else {}
     state = dict.fromkeys(catalogue.MODELS[name].compartments, 1) | {"S": 2, "I": 3}
     model = Model(model=name, incidence=incidence, initial=state, parameters=given)
     (infection,) = (

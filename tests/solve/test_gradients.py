@@ -61,13 +61,19 @@ def test_a_long_gradient_is_right_in_a_fraction_of_the_memory():
     assert slope == pytest.approx(differences(final, model, "death"), rel=1e-6)
 
 
-@pytest.mark.parametrize("checkpoints", [2, 5, 64])
-def test_the_loop_has_the_derivatives_of_a_scan(checkpoints):
+@pytest.mark.parametrize(("checkpoints", "chunk"), [(2, ()), (5, ()), (64, ()), (3, (2, 3))])
+def test_the_loop_has_the_derivatives_of_a_scan(checkpoints, chunk):
     def step(rate, state):
-        return state[0] + 1, jnp.sin(rate * state[1]) + state[1] / 2
+        later = jnp.sin(rate * state[1]) + state[1] / 2
+        return state[0] + 1, jnp.where(state[0] < 37, later, state[1])
 
     def ours(rate):
-        options = {"checkpoints": checkpoints, "fused": True, "widen": lambda rate: rate}
+        options = {
+            "checkpoints": checkpoints,
+            "lanes": 1,
+            "chunk": chunk,
+            "widen": lambda rate: rate,
+        }
         return loop(lambda state: state[0] < 37, step, rate, (jnp.int32(0), rate), **options)[1]
 
     def plain(rate):

@@ -105,6 +105,12 @@ FILTER = OBSERVE | {"data": {"time": [1, 2], "cases": [1, 2]}, "key": KEY, "part
 SIGNAL = [0.0, 0.5, 2.0]
 
 
+def in_all(model, options):
+    """Space is added up without being asked."""
+    plain = lambda leaf: leaf.replace("sum(I)", "I") if isinstance(leaf, str) else leaf  # noqa: E731
+    return jax.tree.map(plain, options) if model.grid else options
+
+
 def simulated(model):
     return jaxepi.simulate(model, TIMES, **PATHS)["I"]
 
@@ -225,12 +231,12 @@ VERBS = {
         GROWTH,
     ),
     "optimize": Verb(
-        lambda m: jaxepi.optimize(m, **SEARCH, **LONG).baseline,
+        lambda m: jaxepi.optimize(m, **in_all(m, SEARCH), **LONG).baseline,
         MIXED | GROUPED | Feature.COUNTS | TIMELINE & ~Feature.TRIGGERS,
         UNUSED,
     ),
     "eliminate": Verb(
-        lambda m: jaxepi.eliminate(m, **SEARCH, **LONG).baseline,
+        lambda m: jaxepi.eliminate(m, **in_all(m, SEARCH), **LONG).baseline,
         MIXED | GROUPED | Feature.COUNTS | TIMELINE & ~Feature.TRIGGERS,
         UNUSED,
     ),
@@ -238,7 +244,7 @@ VERBS = {
         lambda m: (
             jaxepi.schedule(
                 m,
-                **SEARCH | ({"cost": "u**2 + I"} if m.grid else {}),
+                **in_all(m, SEARCH),
                 **PATHS,
                 until=2,
                 intervals=1,
@@ -257,16 +263,19 @@ VERBS = {
     ),
     "observe": observed(
         lambda m: [
-            jaxepi.observe(m, TIMES, key=k, **OBSERVE)["cases"] for k in jax.random.split(KEY, 8)
+            jaxepi.observe(m, TIMES, key=k, **in_all(m, OBSERVE))["cases"]
+            for k in jax.random.split(KEY, 8)
         ]
     ),
-    "log_likelihood": observed(lambda m: jaxepi.log_likelihood(m, **FILTER), alone=True),
-    "particle_filter": observed(lambda m: jaxepi.particle_filter(m, **FILTER).loglik),
-    "fit": observed(lambda m: jaxepi.fit(m, estimate=[], **FILTER).loglik),
+    "log_likelihood": observed(lambda m: jaxepi.log_likelihood(m, **in_all(m, FILTER)), alone=True),
+    "particle_filter": observed(lambda m: jaxepi.particle_filter(m, **in_all(m, FILTER)).loglik),
+    "fit": observed(lambda m: jaxepi.fit(m, estimate=[], **in_all(m, FILTER)).loglik),
     "forecast": observed(
-        lambda m: jaxepi.forecast(m, ahead=1, estimate=[], **FILTER).quantiles["cases"]
+        lambda m: jaxepi.forecast(m, ahead=1, estimate=[], **in_all(m, FILTER)).quantiles["cases"]
     ),
-    "backtest": observed(lambda m: jaxepi.backtest(m, ahead=1, start=1, estimate=[], **FILTER).wis),
+    "backtest": observed(
+        lambda m: jaxepi.backtest(m, ahead=1, start=1, estimate=[], **in_all(m, FILTER)).wis
+    ),
     "wonham": of_signal(lambda m: jaxepi.wonham(m, TIMES, SIGNAL)),
     "filter_signal": of_signal(lambda m: jaxepi.filter_signal(m, TIMES, SIGNAL).loglik),
     "belief_density": of_signal(lambda m: jaxepi.belief_density(m, 0.3)),

@@ -23,7 +23,7 @@ from jaxepi.solve.run import Run
 from jaxepi.solve.schemes.adaptive import AdaptiveScheme
 from jaxepi.solve.simulate import plan
 from jaxepi.solve.step_tolerance import TIGHTEST
-from jaxepi.solve.stepper import Stepper
+from jaxepi.solve.stepper import order_of
 
 TOLERANCE = 0.02
 _PATHS = 32
@@ -74,7 +74,7 @@ def step_error(
     shares |= dict(_worst_group(runs, name, rounding) for name in names_by_group(runs[0]))
     name = max(shares, key=shares.__getitem__)
     # The coarse run lacks the change, and what the fine run still lacks.
-    order = Stepper(model, dt).order if tolerance is None else AdaptiveScheme.order
+    order = order_of(model) if tolerance is None else AdaptiveScheme.order
     return float(shares[name] + correction(shares[name], order)), name
 
 

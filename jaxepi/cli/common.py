@@ -3,10 +3,13 @@
 import argparse
 import dataclasses
 import gc
+import importlib
 import os
 import re
 import warnings
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TYPE_CHECKING, TypeVar
 
 from jaxepi.cli import cache
 from jaxepi.errors import AccuracyWarning
@@ -16,6 +19,7 @@ if TYPE_CHECKING:
 
     from jaxepi.io.scenario import Scenario
 
+T = TypeVar("T")
 # What a command returns: its JSON object, and its text.
 Report = tuple[dict[str, object], str]
 
@@ -64,6 +68,20 @@ def start_jax() -> None:
 
     jax.config.update("jax_enable_x64", True)
     cache.start()
+
+
+def meanwhile(work: Callable[[], T]) -> "Future[T]":
+    """Start short work on another thread. XLA compiles without the GIL, so the two overlap."""
+    pool = ThreadPoolExecutor(1)
+    try:
+        return pool.submit(work)
+    finally:
+        pool.shutdown(wait=False)
+
+
+def load_drawing() -> "Future[object]":
+    """Import matplotlib while the first program compiles."""
+    return meanwhile(lambda: importlib.import_module("matplotlib.figure"))
 
 
 def names_in(text: str) -> list[str]:

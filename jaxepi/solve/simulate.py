@@ -26,7 +26,7 @@ from jaxepi.solve.request_checks import Times
 from jaxepi.solve.run import Run, incidence_key
 from jaxepi.solve.schemes.adaptive import AdaptiveScheme
 from jaxepi.solve.schemes.scheme import Scheme
-from jaxepi.solve.step_size import choose_step
+from jaxepi.solve.step_size import step_now
 
 if TYPE_CHECKING:
     import diffrax
@@ -98,8 +98,7 @@ def plan(
     if dt is None and tolerance is not None:
         dt = step_tolerance.longest_step(model, times, tolerance, readout)
     elif dt is None:
-        with jax.ensure_compile_time_eval():
-            dt = jnp.asarray(choose_step(model, times[0], times[-1] - times[0]))
+        dt = step_now(model, times[0], times[-1] - times[0])
     steps = request_checks.checked_steps(model, lengths, dt)
     if model.declaration.counts:
         dt = count_request.checked_step(model, times, dt, dtype)

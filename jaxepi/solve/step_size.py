@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jaxepi.backend.tracers import is_eager
 from jaxepi.backend.types import Numeric, Values
 from jaxepi.expr.algebra import derivative
 from jaxepi.expr.graph import ZERO, Expr, apply, symbol, total
@@ -242,6 +243,14 @@ def pilot_run(model: Model, start: Numeric, length: Numeric) -> Pilot:
     resolved = stiffest <= _MOST_STIFFNESS * jnp.maximum(fastest, 10 / length)
     fastest = jnp.where(resolved, jnp.maximum(fastest, stiffest), fastest)
     return Pilot(fastest, jnp.nansum(busy * jnp.diff(times), axis=0).max(), _fastest(busy))
+
+
+def step_now(model: Model, start: Numeric, length: Numeric) -> Array:
+    """`choose_step`, as a known number if its arguments are known, even under `jit`."""
+    if is_eager((model, start, length)):  # There the context would compile each constant alone.
+        return choose_step(model, start, length)
+    with jax.ensure_compile_time_eval():
+        return choose_step(model, start, length)
 
 
 @jax.jit

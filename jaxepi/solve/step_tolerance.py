@@ -1,6 +1,5 @@
 """A request for steps that are chosen by their error: its checks, and its longest step."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -14,7 +13,7 @@ from jaxepi.model.model import Model
 from jaxepi.model.read_entry import as_number
 from jaxepi.solve.readout import Readout
 from jaxepi.solve.schemes.adaptive import AdaptiveScheme, abrupt_part, locates_roughly
-from jaxepi.solve.step_size import RESOLUTION, choose_step
+from jaxepi.solve.step_size import RESOLUTION, step_now
 
 LOOSEST, TIGHTEST = 1e-2, {"float32": 1e-6, "float64": 1e-13}
 # What a fit without noise asks for.
@@ -47,6 +46,5 @@ def longest_step(model: Model, times: AnyArray, tolerance: float, readout: Reado
     if not (is_rough or may_hide_a_pulse(model, readout.integrands)):
         return (np if is_concrete(span) else jnp).where(span > 0, span, 1)
     # Peaks and switches are placed by a parabola, whose error goes with the cube of the step.
-    with jax.ensure_compile_time_eval():
-        reach = tolerance ** (1 / 3) if is_rough else 1
-        return choose_step(model, times[0], span) * (reach / RESOLUTION)
+    step, reach = step_now(model, times[0], span), tolerance ** (1 / 3) if is_rough else 1
+    return (np.asarray(step) if is_concrete(step) else step) * (reach / RESOLUTION)

@@ -62,6 +62,15 @@ def is_fusable(
     )
 
 
+def order_of(model: Model, scheme: Scheme | None = None) -> float:
+    """The power of the step in the error of a mean."""
+    if may_be_stopped(model.declaration):
+        return 0.5
+    # Sudden noise that differs by group does not commute between the groups.
+    groups, sudden = model.declaration.groups, model.declaration.quiet
+    return 1 if groups and sudden.keys() & groups.by_name else (scheme or scheme_of(model)).order
+
+
 def _is_elementwise(call: Expr) -> bool:
     return isinstance(call.value, NetworkCall) and call.value.network.is_elementwise
 
@@ -141,12 +150,7 @@ class Stepper(Machinery):
 
     @property
     def order(self) -> float:
-        """The power of the step in the error of a mean."""
-        if may_be_stopped(self.model.declaration):
-            return 0.5
-        # Sudden noise that differs by group does not commute between the groups.
-        groups, sudden = self.model.declaration.groups, self.model.declaration.quiet
-        return 1 if groups and sudden.keys() & groups.by_name else self.scheme.order
+        return order_of(self.model, self.scheme)
 
     def with_model(self, model: Model) -> "Stepper":
         """The same stepper with other parameter values. The switching rates stay as they were."""

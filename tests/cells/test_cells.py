@@ -153,6 +153,7 @@ REFUSED = {
     ("noise on compartments", "whole people"): (None, r"\[noise\]"),
     ("space", "whole people"): (None, r"\[space\]"),
     ("whole people", "white noise on a rate"): (None, "white"),
+    ("whole people", "Lévy jumps"): (None, "`scale`"),
     ("space", "tables, windows and events"): (GROWTH, "spa[ct]"),
 }
 SETS = [*itertools.combinations(PARTS, 1), *itertools.combinations(PARTS, 2)]

@@ -37,7 +37,7 @@ from jaxepi.solve import request_checks
 from jaxepi.solve.run import Run, saved_scope
 from jaxepi.solve.simulate import plan, simulate
 from jaxepi.solve.step_size import choose_step
-from jaxepi.solve.stepper import Stepper
+from jaxepi.solve.stepper import order_of
 
 _SUPPORTED = SUPPORTED | Feature.SPACE
 # How often a path is looked at, to see whether it has ever been below a level.
@@ -86,7 +86,7 @@ def _measured(run: Run, values: Float[Array, " paths"], bias: Numeric = 0.0) -> 
 def _slope(coarse: Run, fine: Run, names: tuple[str, ...]) -> Measured:
     first, second = (jnp.diff(log_total(run, names))[:, 1] for run in (coarse, fine))
     length = fine.times[2] - fine.times[1]
-    correction = richardson.correction(second - first, Stepper(fine.model, length).order) / length
+    correction = richardson.correction(second - first, order_of(fine.model)) / length
     return _measured(fine, second / length + correction, richardson.RESIDUAL * correction.mean())
 
 

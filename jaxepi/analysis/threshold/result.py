@@ -108,6 +108,11 @@ Done = TypeVar("Done")
 _DONE: WeakKeyDictionary[Partial, object] = WeakKeyDictionary()
 
 
+def _zeros_like(slope: Array) -> Array:
+    """NaN stays NaN. A known value is worked out in NumPy, which compiles nothing."""
+    return jax.device_put(0 * np.asarray(slope)) if is_concrete(slope) else 0 * slope
+
+
 def _doubling_time(rate: float) -> float:
     return math.log(2) / abs(rate) if rate else math.inf
 
@@ -299,7 +304,7 @@ class Threshold(eqx.Module, export.Tabulated):
         slopes = self._force(self._gradient)
         if isinstance(slopes, Gradient):
             return self._as_declared(slopes.stderr)
-        return self._as_declared({name: 0 * slope for name, slope in slopes.items()})
+        return self._as_declared(jax.tree.map(_zeros_like, dict(slopes)))
 
     @property
     def verdict(self) -> str | np.ndarray:

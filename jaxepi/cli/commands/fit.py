@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from jaxepi.cli import fit_inputs
-from jaxepi.cli.common import Report
+from jaxepi.cli.common import Report, load_drawing
 from jaxepi.cli.reports import fit as reports
 from jaxepi.errors import InputError
 
@@ -69,12 +69,15 @@ def execute(args: argparse.Namespace) -> Report:
     if args.until is not None:
         args.until = _time(args.until, scenario.model)
         check_reach(scenario.model, cases, scenario.observe, args.until)
+    drawing = load_drawing() if args.figure else None
     fitted = fit(scenario.model, cases, observe=scenario.observe, **options)
 
     with fit_inputs.result_kept(fitted):
         files = _write_estimates(args, scenario, fitted)
         forecast = fitted.forecast(args.until)
-        files += _write_figures(args.figure, fitted, forecast) if args.figure else []
+        files += (
+            _write_figures(args.figure, fitted, forecast) if drawing and drawing.result() else []
+        )
     notes, smoothed = [*inputs.notes, *fitted.notes], None
     try:
         smoothed = fitted.smoothed if scenario.model.declaration.walks else None

@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from jaxepi.cli.common import Report, add_scenario, load_scenario
+from jaxepi.cli.common import Report, add_scenario, load_drawing, load_scenario, meanwhile
 from jaxepi.cli.reports import ensemble
 from jaxepi.errors import InputError
 
@@ -31,8 +31,6 @@ def execute(args: argparse.Namespace) -> Report:
     from jaxepi.io.files import check_writable
     from jaxepi.io.results import csv_cells
     from jaxepi.model.regime_views import signal_of
-    from jaxepi.plot.ensemble import plot_summary, slope_applies
-    from jaxepi.plot.style import save_figure
 
     model, options = scenario.model, ensemble.settings(args, scenario)
     folder = Path(args.out or Path("out", Path(args.scenario).name.removesuffix(".toml")))
@@ -45,7 +43,9 @@ def execute(args: argparse.Namespace) -> Report:
     if model.declaration.hidden:
         signal_of(model)  # Refuses a signal that says nothing, before any work.
 
+    drawing = load_drawing()
     summary = summarize(model, **options, tolerance=args.tolerance)
+    step_error = meanwhile(summary.step_error)
     try:
         growth, result, verdict = threshold.report(model, options["key"])
     except InputError as error:  # The ensemble is still worth having.
@@ -58,7 +58,10 @@ def execute(args: argparse.Namespace) -> Report:
             extra, text = {}, _without("are no fixed guesses", error)
         result |= extra
         sections.append(text)
-    extra, text = ensemble.report(args, scenario, summary)
+    extra, text = ensemble.report(args, scenario, summary, step_error.result())
+    drawing.result()
+    from jaxepi.plot.ensemble import plot_summary, slope_applies
+    from jaxepi.plot.style import save_figure
 
     slope = float(growth.value) if growth is not None and slope_applies(summary, growth) else None
     save_figure(plot_summary(summary, slope, scenario.title), files[0])

@@ -58,7 +58,7 @@ def execute(args: argparse.Namespace) -> Report:
         check_writable(args.out)
     extras = {"accumulate": args.accumulate, "tolerance": args.tolerance}
     summary = summarize(model, **options, **extras, below=args.below)
-    result, text = ensemble.report(args, scenario, summary)
+    result, text = ensemble.report(args, scenario, summary, summary.step_error())
     if args.out:
         points = len(summary.times)
         extra = len(summary.mean) - len(model.compartments)

@@ -100,8 +100,10 @@ def _values(summary: "Summary") -> dict[str, object]:
     }
 
 
-def report(args: argparse.Namespace, scenario: "Scenario", summary: "Summary") -> Report:
-    """The summary as JSON and text, after checking its step against half of it."""
+def report(
+    args: argparse.Namespace, scenario: "Scenario", summary: "Summary", step_error: float
+) -> Report:
+    """The summary as JSON and text."""
     from jaxepi.analysis.run_totals import adds_up
 
     model, seed = summary.model, scenario.seed(args.seed)
@@ -121,7 +123,7 @@ def report(args: argparse.Namespace, scenario: "Scenario", summary: "Summary") -
         "notes": summary.notes,
         "paths": summary.paths,
         "dt": summary.dt,
-        "step_error": summary.step_error(),
+        "step_error": step_error,
         "seed": seed,
     }
     chosen = " (chosen from the model's rates)" * (args.dt is None and "dt" not in scenario.run)

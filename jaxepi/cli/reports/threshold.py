@@ -3,6 +3,7 @@
 import math
 from typing import TYPE_CHECKING, Unpack
 
+from jaxepi.cli.common import meanwhile
 from jaxepi.cli.display import table, with_error
 from jaxepi.cli.flags import EstimateOptions
 from jaxepi.cli.reports import eigenvectors, outbreak, spatial
@@ -152,7 +153,9 @@ def report(
     from jaxepi.analysis.threshold.choose_method import threshold
 
     growth = threshold(model, key=key, **options)
-    r0 = growth.r0.tolist()
+    numbers_ready = meanwhile(lambda: (growth.r0, growth.r0_with_noise, growth.initial_growth))
+    slopes = growth.gradient
+    r0 = numbers_ready.result()[0].tolist()
     result = {
         "lambda": float(growth.value),
         "stderr": float(growth.stderr),
@@ -166,7 +169,7 @@ def report(
         "assumptions": growth.assumptions,
         "infected": growth.infected,
         "new_infections": growth.new_infections,
-        "gradient": _as_arrays(model, growth.gradient),
+        "gradient": _as_arrays(model, slopes),
         "gradient_stderr": _as_arrays(model, growth.gradient_stderr),
         "elasticities": growth.elasticities(),
         "details": {name: value for name, value in growth.details.items() if value.ndim == 0},

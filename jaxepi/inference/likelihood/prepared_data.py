@@ -6,7 +6,6 @@ import math
 from typing import NamedTuple, cast
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
@@ -36,7 +35,7 @@ from jaxepi.solve.equations.table_reach import note_short_tables
 from jaxepi.solve.over_times import Span
 from jaxepi.solve.schemes.adaptive import AdaptiveScheme, suits
 from jaxepi.solve.state import State
-from jaxepi.solve.step_size import RESOLUTION, choose_step
+from jaxepi.solve.step_size import RESOLUTION, step_now
 from jaxepi.solve.stepper import Stepper
 
 SUPPORTED = (
@@ -203,8 +202,7 @@ def build(
     is_chosen = dt is None
     is_adaptive = is_chosen and suits(model) and not any(own.delay for own in series)
     if dt is None:
-        with jax.ensure_compile_time_eval():
-            dt = choose_step(model, line.start, float(edges[-1] - line.start))
+        dt = step_now(model, line.start, float(edges[-1] - line.start))
     steps = request_checks.checked_steps(model, lengths, cast(Numeric, dt))
     # On a CPU one program serves every chosen step. A GPU's must know the length of its chunks.
     steps = None if on_cpu() and (is_chosen or not is_random(model)) else steps

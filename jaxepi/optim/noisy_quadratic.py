@@ -6,6 +6,7 @@ the current point, a quadratic is fitted to them, and the design moves to that q
 takes its shape, until neither changes.
 """
 
+import itertools
 from collections.abc import Callable
 
 import numpy as np
@@ -16,7 +17,7 @@ Values = Callable[[np.ndarray], np.ndarray]
 
 # The design's standard deviation along a flat direction, and the least curvature it can detect.
 WIDEST, RESOLUTION = 0.7, 0.1
-_ROUNDS = 14
+_ROUNDS, _REFITS, _ALL_CUBICS = 14, 2, 4
 # A pass that is this far below its like has collapsed, and says nothing about the usual error.
 _COLLAPSE = 20.0
 
@@ -32,15 +33,23 @@ def _axis_widths(values: Values, centre: np.ndarray, level: float, fall: float) 
     return widths / np.sqrt(2 * fall)
 
 
+def _cubics(z: np.ndarray) -> np.ndarray:
+    """All of them in a few coordinates; in more, those that the points suffice for."""
+    if z.shape[1] > _ALL_CUBICS:
+        return np.hstack([z * np.sum(z**2, axis=1, keepdims=True), z**3])
+    triples = itertools.combinations_with_replacement(z.T, 3)
+    return np.stack([first * second * third for first, second, third in triples], axis=1)
+
+
 def _regress(z: np.ndarray, y: np.ndarray, radius: float, *, skew: bool) -> tuple[np.ndarray, ...]:
     """The gradient and minus the Hessian at 0, from the points within about `radius`.
 
-    Terms z |z|² take up the skew, which would otherwise pull the peak toward the flatter side.
+    Cubic terms take up the skew, which would otherwise pull the peak toward the flatter side.
     """
     size, squares = z.shape[1], np.sum(z**2, axis=1)
     rows, columns = np.triu_indices(size)
     terms = [np.ones((len(z), 1)), z, z[:, rows] * z[:, columns]]
-    terms = np.hstack([*terms, z * squares[:, None]] if skew else terms)
+    terms = np.hstack([*terms, _cubics(z)] if skew else terms)
     near = np.exp(-np.maximum(squares / radius**2 - 1, 0) * 4)
     coefficients = np.median(y[near > 0.5]) * np.eye(terms.shape[1])[0]
     for _ in range(8):
@@ -78,13 +87,15 @@ def climb(
     if shape is None:
         shape = np.diag(_axis_widths(values, centre, repeats.mean(), 2 * stretch**2))
     pairs = max((size + 1) * (size + 2) // 2 + 2 * size, 16)
+    # The last round sets the error of the peak, so a noisier filter gets more points in it.
+    final = int(np.clip(20 * repeats.std(), 3, 6))
     points, heights = np.empty((0, size)), np.empty(0)
     settled, information = False, np.zeros((size, size))
 
     for attempt in range(_ROUNDS + 1):
         report("measuring the curvature", attempt, _ROUNDS + 1)
         last = bool(settled) or attempt == _ROUNDS
-        z = random.normal(size=(pairs * (3 if last else 1), size))
+        z = random.normal(size=(pairs * (final if last else 1), size))
         z *= radius * random.uniform(0.4, 1, (len(z), 1)) / np.linalg.norm(z, axis=1)[:, None]
         fresh = centre + np.vstack([z, -z]) @ shape.T
         measured = values(fresh)
@@ -107,6 +118,15 @@ def climb(
         gain = 0.5 * slope @ move
         centre = np.clip(centre + shape @ move, lower, upper)
         if last:
+            # That move fell short by design. Fitting again about its end takes no new values.
+            for _ in range(_REFITS if np.linalg.norm(move) < radius / 2 else 0):
+                slope, curvature = _regress(
+                    (points - centre) @ inverse.T, heights, radius, skew=True
+                )
+                move = axes @ (axes.T @ slope / sizes)
+                move *= min(1, 0.25 / max(np.linalg.norm(move), 1e-12))
+                centre = np.clip(centre + shape @ move, lower, upper)
+                information = inverse.T @ curvature @ inverse
             return centre, information, bool(gain < (0.5 + 0.1 * size) * stretch**2)
         settled = gain < (0.15 + 0.05 * size) * stretch**2 and 0.4 < sizes[0] <= sizes[-1] < 3
         shape = shape @ (axes / np.sqrt(sizes))

@@ -278,5 +278,6 @@ def _prefers(
     near = jnp.finfo(gone.dtype).eps ** 0.5
     rounding = jnp.where(rate < 10 * near, 10 * near * jnp.abs(other), 0)
     # Below the threshold, a simulated cost differs from the disease-free one only by a transient.
-    cheaper = (gone <= other + rounding) | (simulated & (rate <= 0))
+    # Just above it, no path is long enough to tell.
+    cheaper = (gone <= other + rounding) | (simulated & (rate <= 1e-4))
     return (cheaper | ~anywhere.is_feasible) & ending.is_feasible

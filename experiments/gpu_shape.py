@@ -8,6 +8,7 @@ import dataclasses
 import multiprocessing
 import re
 import sys
+import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from typing import NamedTuple
@@ -129,7 +130,7 @@ AGES = NOISY | {"groups": {"age": list("abcdefghijklmnop")}}
 LINE = NOISY | {"space": {"size": [1], "cells": [8], "diffusion": 0.1}}
 CASES = {
     "simulating `siqrs-fig3`": Case("siqrs-fig3", _last_mean(), 4),
-    "simulating `sisv-4.2`": Case("sisv-4.2", _last_mean(), 2),
+    "simulating `sisv-4.2`": Case("sisv-4.2", _last_mean(), 3),
     "the gradient of `siqrs-fig3`": Case("siqrs-fig3", jax.grad(_last_mean()), 60, is_slow=True),
     "the gradient of `sisv-4.2`": Case("sisv-4.2", jax.grad(_last_mean()), 60, is_slow=True),
     "the gradient of an SIS": Case(NOISY, jax.grad(_last_mean(steps=32)), 60),
@@ -167,8 +168,10 @@ def measure(name: str) -> tuple[Work, float]:
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=there), model)
     # The machine code of a kernel does not change what is counted, so it need not be optimised.
     quick = {"xla_backend_optimization_level": 0, "xla_gpu_disable_gpuasm_optimizations": True}
+    began = time.monotonic()
     with mock.patch.object(jax, "default_backend", lambda: "gpu"):
         compiled = jax.jit(CASES[name].program).lower(shapes).compile(quick)
+    print(f"compiled {name} in {time.monotonic() - began:.0f} s", file=sys.stderr)
     memory = compiled.memory_analysis()
     return _work(*_computations(compiled.as_text() or "")), memory.temp_size_in_bytes / 2**30
 

@@ -35,8 +35,8 @@ _Stack: TypeAlias = tuple[Array, Array, Leaves]
 # Between a list of known values and one of tangents, and a list of tangents.
 _LinearMap: TypeAlias = Callable[[Leaves, Leaves], Leaves]
 # The steps in one pass of a chunk's own loop, which share its counter and their kernels.
-# A long chunk is worth the time to compile twice as many.
-_UNROLL, _LONG = 4, 64
+# Twice as many take XLA minutes to compile.
+_UNROLL = 4
 
 
 def loop(
@@ -47,7 +47,8 @@ def loop(
     *,
     checkpoints: int,
     lanes: int | None,
-    chunk: tuple[int, ...],
+    chunk: tuple[int, ...] = (),
+    unrolls: bool = False,
     widen: Callable[[Constants], Constants],
 ) -> State:
     """Apply `step` while any entry of `running(state)` is true.
@@ -59,7 +60,8 @@ def loop(
     up their derivatives elementwise, and sums them once at the end instead of at every step.
 
     With `lanes`, derivatives are compiled by `one_kernel`. A pass takes the product of `chunk` in
-    steps. It is undone level by level, which keeps their sum in states.
+    steps. It is undone level by level, which keeps their sum in states. If it `unrolls`, several
+    steps share their kernels, which suits only a short step: the time to compile grows fast.
     """
     constant_leaves, constant_tree = jax.tree.flatten(constants)
     state_leaves, state_tree = jax.tree.flatten(state)
@@ -76,7 +78,7 @@ def loop(
 
     # One trace of the step serves the loop and its derivatives.
     traced = jax.jit(flat_step, inline=True)
-    spec = _Loop(flat_running, traced, flat_widen, checkpoints, lanes, chunk)
+    spec = _Loop(flat_running, traced, flat_widen, checkpoints, lanes, chunk, unrolls)
     return state_tree.unflatten(_run(spec, constant_leaves, state_leaves)[0])
 
 
@@ -88,6 +90,7 @@ class _Loop:
     checkpoints: int
     lanes: int | None
     chunk: tuple[int, ...]
+    unrolls: bool
 
     def kernel(self, function: Callable[..., Leaf]) -> Callable[..., Leaf]:
         return one_kernel(function, self.lanes is not None, self.lanes)
@@ -100,7 +103,7 @@ class _Loop:
         def step(state: Leaves, _: None) -> tuple[Leaves, None]:
             return self.step(constants, state), None
 
-        unroll = min(steps, _UNROLL) * (1 + (steps >= _LONG))
+        unroll = min(steps, _UNROLL) if self.unrolls else 1
         with jax.named_scope(f"chunk_of_{steps}"):  # By which a profile or a count finds it.
             return lax.scan(step, state, length=steps, unroll=unroll)[0]
 

@@ -39,6 +39,7 @@ from jaxepi.solve.step import Leg, Machinery, take_step
 
 # The starts of chunks that a backward pass on a GPU keeps. With a million paths each takes 90 MB.
 _GPU_CHECKPOINTS = 5
+_FEW_COMPARTMENTS = 6
 
 
 def _chunk(steps: int) -> tuple[int, ...]:
@@ -257,6 +258,7 @@ class Stepper(Machinery):
             checkpoints=self.checkpoints if on_cpu() else min(self.checkpoints, _GPU_CHECKPOINTS),
             lanes=state.values[0].shape[-1] if self.fused else None,
             chunk=() if on_cpu() else _chunk(self.checkpoints),
+            unrolls=_is_short(self),
             widen=_by_path,
         )
         for driver in self.drivers:
@@ -265,6 +267,14 @@ class Stepper(Machinery):
         fault = note_short_tables(state.ledger.fault, self.model.scope(), read, time, time + length)
         fault = faults.after_interval(fault, state.values, usable)
         return state._replace(ledger=state.ledger._replace(fault=fault))
+
+
+def _is_short(stepper: Stepper) -> bool:
+    """Whether a step is a few elementwise operations."""
+    declaration = stepper.model.declaration
+    is_plain = not (declaration.axes or declaration.counts or declaration.networks)
+    is_single = stepper.halved is None and not any(own.cuts for own in stepper.drivers)
+    return is_plain and is_single and len(declaration.compartments) <= _FEW_COMPARTMENTS
 
 
 def _by_path(leg: Leg) -> Leg:

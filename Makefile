@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow test-oldest test-newest test-cells gpu-check lint docs experiments ordinary-models benchmark
+.PHONY: demo test test-slow test-long test-oldest test-newest test-cells gpu-check lint docs experiments ordinary-models benchmark
 
 demo: .venv/.installed
 	$(BIN)/jaxepi run sisv-4.2 --out out/demo
@@ -10,7 +10,11 @@ test: .venv/.installed-dev
 	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist loadfile -m "not slow"
 
 test-slow: .venv/.installed-dev
-	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist worksteal -m slow
+	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist worksteal -m "slow and not long"
+
+# CI has no time for these. Run them before a release, and after a change to the solver or a search.
+test-long: .venv/.installed-dev
+	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist worksteal -m long
 
 # Every feature, alone and in pairs, through every verb. It takes hours.
 test-cells: .venv/.installed-dev
@@ -27,8 +31,9 @@ gpu-check: .venv/.installed-dev
 # Between them these tests use every dependency, and all that reaches into JAX's workings.
 LIBRARY_TESTS := tests/io tests/expr tests/optim/test_descent.py tests/cli/test_commands.py \
 	tests/inference/test_timeline.py tests/solve/test_gradients.py tests/solve/test_time_jumps.py
-SLOW_LIBRARY_TESTS := tests/inference/test_posterior.py tests/backend/test_compiler_options.py \
-	tests/backend/test_placement.py
+SLOW_LIBRARY_TESTS := tests/backend/test_compiler_options.py tests/backend/test_placement.py \
+	tests/inference/test_posterior.py::test_nuts_draws_from_a_conjugate_posterior \
+	tests/inference/test_posterior.py::test_the_draws_open_in_arviz_with_the_same_diagnostics
 
 # Each dependency at exactly the lowest version that pyproject.toml allows. What those versions
 # deprecate in each other is no fault of jaxepi's.

@@ -133,12 +133,12 @@ CASES = {
     "simulating `sisv-4.2`": Case("sisv-4.2", _last_mean(), 3),
     "the gradient of `siqrs-fig3`": Case("siqrs-fig3", jax.grad(_last_mean()), 60, is_slow=True),
     "the gradient of `sisv-4.2`": Case("sisv-4.2", jax.grad(_last_mean()), 60, is_slow=True),
-    "the gradient of an SIS": Case(NOISY, jax.grad(_last_mean(steps=32)), 60),
-    "Monte Carlo λ": Case(NOISY, _growth, 60),
-    "the filter": Case(NOISY, _filtered, 60),
-    "16 ages": Case(AGES, _last_mean(2**16, 32), 60),
-    "whole people": Case({"counts": "binomial"}, _last_mean(steps=32), 60, stops=4),
-    "8 cells of space": Case(LINE, _last_mean(2**16, 32), 600),
+    "the gradient of an SIS": Case(NOISY, jax.grad(_last_mean(steps=32)), 30),
+    "Monte Carlo λ": Case(NOISY, _growth, 16),
+    "the filter": Case(NOISY, _filtered, 2),
+    "16 ages": Case(AGES, _last_mean(2**16, 32), 20),
+    "whole people": Case({"counts": "binomial"}, _last_mean(steps=32), 20, stops=1),
+    "8 cells of space": Case(LINE, _last_mean(2**16, 32), 650),
 }
 
 

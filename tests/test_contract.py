@@ -13,7 +13,21 @@ pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxepi.Accur
 SMALL = ("--paths", 16, "--until", 2, "--points", 5, "--dt", 0.02, "--json")
 
 
-@pytest.mark.parametrize("name", examples.names())
+# One of each kind. The others are `long`.
+IN_CI = {
+    "ages",
+    "boarding-school",
+    "hidden-6.2",
+    "lockdown",
+    "sir",
+    "sisv-policy",
+    "small-outbreak",
+}
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.long] * (n not in IN_CI)) for n in examples.names()]
+)
 def test_an_example_goes_through_every_command(name, command):
     scenario = jaxepi.load(name)
     Path("copy.toml").write_text(command("examples", name), encoding="utf-8")

@@ -326,8 +326,14 @@ def test_a_function_for_well_mixed_models_refuses_space_by_name(name):
         VERBS[name].answer(model_with(SPACE))
 
 
+# Those that the others are built on.
+IN_CI = {"simulate", "threshold", "log_likelihood", "summarize", "terms", "wonham"}
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("name", VERBS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.long] * (n not in IN_CI)) for n in VERBS]
+)
 def test_every_feature_is_refused_by_name_or_changes_the_answer(name):
     verb = VERBS[name]
 

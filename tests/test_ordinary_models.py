@@ -137,6 +137,7 @@ def slow(*values):
         slow(("queue", "lockdown"), "paths fine-paths gradient"),
     ],
 )
+@pytest.mark.long
 def test_ordinary_models_agree_with_scipy(parts, names):
     for seed in (1, 2):
         case = Case(build(list(parts), seed))

@@ -113,14 +113,6 @@ def one_noise(report: Report) -> None:
         computed=exponent,
         simulated=estimate(slopes),
     )
-    # Itô's formula for ∫ln V, from which the theorem follows. A step smooths the newest noise.
-    rough = np.asarray(jaxepi.roughness(runs[-1]))[:, 4:].mean(axis=1)
-    report.add("mean of ∫|∇ ln(S + I)|²", printed="< a₁ / 2 = 0.0625", simulated=estimate(rough))
-    report.add(
-        "slope of ∫ln(S + I), from that less half the variance",
-        computed=estimate(rough - 0.25 * WEIGHTS.sum() / 2),
-        simulated=estimate(slopes),
-    )
     logs.plot(times, integrals[:10].T, color=colour(0), lw=0.6, alpha=0.6)
     logs.plot(times, integrals.mean(axis=0), color=colour(1), label=f"mean of {paths} paths")
     logs.plot(
@@ -129,6 +121,29 @@ def one_noise(report: Report) -> None:
     logs.set(xlabel="time", ylabel="∫ln(S + I)", title="Noise drains the population")
     logs.legend(loc="lower left", frameon=True, edgecolor="none")
     report.save("one-noise", figure)
+
+
+def roughness(report: Report) -> None:
+    """Theorem 4.3. By Itô's formula, ∫ln V gains its roughness and loses half the variance."""
+    model = sis(16, space={"modes": WEIGHTS[:2], "shared_noise": True}, k=1.0)
+    paths = jaxepi.simulate(
+        model, np.arange(11), key=report.key(), paths=report.size(2000, 128), dt=0.004
+    )
+    rough = np.asarray(jaxepi.roughness(paths))[:, 1:].mean(axis=1)
+    # Diffusion drains the one wave as fast as its noise feeds it. The step and grid add a little.
+    report.add(
+        "mean of ∫(∇ ln V)², V = S + I",
+        printed="unbounded, or else ∫ln V → −∞",
+        computed=0.25 * WEIGHTS[1] / 2,
+        simulated=estimate(rough),
+        slack=1e-3,
+    )
+    integrals = np.log(paths["S"] + paths["I"]).mean(axis=-1)
+    report.add(
+        "slope of ∫ln V, from that less half the variance",
+        computed=estimate(rough - 0.25 * WEIGHTS[:2].sum() / 2),
+        simulated=estimate((integrals[:, -1] - integrals[:, 0]) / 10),
+    )
 
 
 def _growth(report: Report, model: jaxepi.Model, paths: int) -> tuple[float, float]:
@@ -197,4 +212,4 @@ def levy_noise(report: Report) -> None:
 
 
 if __name__ == "__main__":
-    run("papers/spatial", means, one_noise, sharp_threshold, levy_noise)
+    run("papers/spatial", means, one_noise, roughness, sharp_threshold, levy_noise)

@@ -14,6 +14,8 @@ def roughness(run: Run, of: str | Sequence[str] | None = None) -> Float[Array, "
     """∫ |∇ ln V|² over the domain, where V is the sum of some compartments.
 
     Under diffusion k and noise, ∫ ln V gains k times this, and loses half the noise's variance.
+    Under noise in short waves it runs high, unless the step is short beside the time that
+    diffusion takes to smooth them.
 
     Args:
         run: Paths of a model with `[space]`.

@@ -37,14 +37,20 @@ from jaxepi.solve.schemes.scheme import Scheme
 from jaxepi.solve.state import Ledger, Sources, State
 from jaxepi.solve.step import Leg, Machinery, take_step
 
-# The starts of chunks that a backward pass on a GPU keeps. With a million paths each takes 90 MB.
-_GPU_CHECKPOINTS = 5
+# The room for states in a backward pass on a GPU, and how many of them undoing one chunk takes.
+_GPU_BYTES, _IN_A_CHUNK = 1.5 * 2**30, 18
 _FEW_COMPARTMENTS = 6
 
 
 def _chunk(steps: int) -> tuple[int, ...]:
     """The levels of a GPU's chunk, for an interval of up to about so many steps."""
     return (4, 4, 4) if steps > 64 else (8, 4) if steps > 16 else (steps,)
+
+
+def _chunks_kept(state: State, most: int) -> int:
+    """The starts of chunks that a backward pass on a GPU keeps."""
+    size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))
+    return min(max(int(_GPU_BYTES / size) - _IN_A_CHUNK, 3), most)
 
 
 def is_fusable(
@@ -255,7 +261,7 @@ class Stepper(Machinery):
             take_step,
             Leg(self, sources, time, length, length / steps),
             (state, clock),
-            checkpoints=self.checkpoints if on_cpu() else min(self.checkpoints, _GPU_CHECKPOINTS),
+            checkpoints=self.checkpoints if on_cpu() else _chunks_kept(state, self.checkpoints),
             lanes=state.values[0].shape[-1] if self.fused else None,
             chunk=() if on_cpu() else _chunk(self.checkpoints),
             unrolls=_is_short(self),

@@ -124,7 +124,7 @@ def test_the_step_suits_the_fastest_alternative_and_noise_in_any_counts():
     assert words.endswith(" higher; too few paths to tell the direction)")
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_difference_has_its_derivative_in_a_date_under_jit_and_vmap():
     outputs = {"left": {"final": "I"}, "when": {"peak_time": "I"}}
     model = decay(interventions=CARE, alternatives=EARLIER, noise={"I": "sigma"}, outputs=outputs)
@@ -142,7 +142,7 @@ def test_a_difference_has_its_derivative_in_a_date_under_jit_and_vmap():
         jax.eval_shape(jax.grad(lambda start: gained(start, "when")), 2.0)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_derivative_in_the_rate_of_random_events_counts_their_number():
     cull = {"name": "cull", "rate": "nu", "move": {"I ->": "I / 2"}}
     model = decay(parameters={"nu": 0.5, "g": 0}, events=[cull])
@@ -167,8 +167,8 @@ def test_an_intervention_that_the_state_switches_can_be_left_out():
     assert comparison.active("without brake")["brake"].tolist() == [0, 0, 0]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["hidden-6.1", "spatial-sis", "sisv-regimes"])
+@pytest.mark.long
 def test_each_alternative_is_the_run_of_its_own_model(name):
     model = jaxepi.load(name).model
     model = jaxepi.filtered(model) if model.declaration.hidden else model

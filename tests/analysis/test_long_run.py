@@ -49,7 +49,7 @@ def test_the_linear_balance_gives_the_reference_means(name, expected):
         ("siqrs-fig6", [3.92, 0.60, 0.20, 0.10], 0.02),
     ],
 )
-@pytest.mark.slow
+@pytest.mark.long
 def test_simulation_gives_the_other_reference_means(name, expected, share):
     model = example(name)
     found = long_run(model, tolerance=0.01)
@@ -84,7 +84,7 @@ def test_exact_means_are_differentiable_on_both_sides_of_the_threshold():
     np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(cost)))(points), differences, rtol=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_simulated_means_and_their_gradient_agree_with_the_exact_ones():
     model = births(parameters={"A": [1, 5], "q": 1}, switching={"rates": [[0, "q"], [2, 0]]})
 
@@ -100,6 +100,7 @@ def test_simulated_means_and_their_gradient_agree_with_the_exact_ones():
     assert errors.max() < 0.04
 
 
+@pytest.mark.slow
 def test_any_expression_is_averaged_in_float32_too():
     with jax.enable_x64(False):
         found = long_run(
@@ -149,6 +150,7 @@ def test_a_density_is_the_inverse_gamma_law():
     assert found.plot().axes[0].get_xlabel() == "S"
 
 
+@pytest.mark.slow
 def test_slow_switching_gives_a_joint_density_with_two_modes():
     model = births(parameters={"A": [1, 50]}, switching={"rates": [[0, 0.05], [0.05, 0]]})
     found = jaxepi.density(model, ["log(S)", "A"], bins=12, paths=256)
@@ -201,6 +203,7 @@ def seirs(beta=0.5, boost=0):
     )
 
 
+@pytest.mark.slow
 def test_a_noise_free_model_rests_at_its_equilibrium_on_both_sides_of_the_threshold():
     mu = 1 / 29200
     removal = (1 / 3 + mu) * (1 / 4 + mu) * 3

@@ -25,7 +25,7 @@ def test_a_renewed_population_has_the_exact_means_of_what_holds_in_the_end():
     assert [means.mean[name] for name in ("S", "I", "S ->")] == pytest.approx([0.25, 0.375, 0.125])
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_closed_population_goes_through_its_schedule():
     model = Model(
         initial={"S": 1, "I": 0, "R": 0},
@@ -53,13 +53,13 @@ def test_the_mean_of_a_flow_counts_the_people_of_its_events():
         jaxepi.probability_below(model, 0.4, 3, of="S", ever=True)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_density_under_random_events_has_the_right_mean():
     law = jaxepi.density(fed({"rate": 1}), "S", bounds=(0, 1), paths=512)
     assert (law.value * law.centres[0]).mean() == pytest.approx(2 / 3, abs=0.01)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_switched_intervention_is_averaged_over_its_cycle():
     rule = {"start_when": "S > 0.6", "stop_when": "S < 0.4", "set": {"supply": 0}}
     model = Model(
@@ -71,7 +71,7 @@ def test_a_switched_intervention_is_averaged_over_its_cycle():
     assert long_run(model).mean["-> S"] == pytest.approx(0.5, abs=0.004)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_extinction_follows_the_schedule_up_to_a_date():
     model = Model(
         initial={"I": 1},

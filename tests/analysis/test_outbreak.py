@@ -52,7 +52,7 @@ def test_what_is_no_branching_process_is_refused():
         chance(sir(events=[{"at": 1, "move": {"-> I": 5}}]))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_latent_stage_with_deaths_and_the_gradient():
     """One who is exposed becomes infectious with the chance 0.8, so R0 = 0.8 b."""
     model = jaxepi.Model(
@@ -74,7 +74,7 @@ def test_a_latent_stage_with_deaths_and_the_gradient():
         jax.make_jaxpr(jax.grad(lambda seeds: chance(model, I0=seeds)))(1.0)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_seasons_a_window_and_a_campaign_follow_kendall():
     """For births b(t) and deaths 1, one line survives with 1 / (1 + ∫ exp(∫ (1 − b)))."""
     model = sir(
@@ -95,7 +95,7 @@ def test_seasons_a_window_and_a_campaign_follow_kendall():
     assert found.stderr < 1.5e-4
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_switching_and_gamma_noise_follow_the_chain_of_counts():
     """From n infected, a jump x of G brings a Poisson number with the mean b n x."""
     rates, births, level, most = np.array([[-0.5, 0.5], [1, -1]]), [1.3, 4.0], 0.5, 150
@@ -117,7 +117,7 @@ def test_switching_and_gamma_noise_follow_the_chain_of_counts():
     assert_near(jaxepi.threshold(model).outbreak, np.linalg.solve(generator, -beyond)[2])
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_groups_with_travel_and_a_shared_pool_follow_their_generating_functions():
     contacts, people = np.array([[2, 1, 0], [0.2, 0.5, 0], [1, 1, 1]]), np.array([600, 400, 0])
     travel = np.array([[0, 0.3, 0], [0.1, 0, 0], [0, 0, 0]])

@@ -175,7 +175,7 @@ def test_set_replaces_a_parameter_whole_or_in_one_group(model):
             with_settings(model, [setting])
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_an_alternative_by_group_equals_that_model_simulated_alone(model, run, comparison):
     shielded = jaxepi.simulate(model.replace(beta=[1.5, 1, 0.1]), TIMES, **OPTIONS)
     contrast, differences = comparison["shield", "cases"], shielded["cases"] - run["cases"]
@@ -197,7 +197,7 @@ def test_an_alternative_by_group_equals_that_model_simulated_alone(model, run, c
         _ = peaks.total
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_comparison_is_labelled_in_its_table_file_and_figure(comparison, tmp_path):
     contrast, table = comparison["shield", "cases"], comparison.to_pandas()
     rows = table[(table["alternative"] == "shield") & (table["output"] == "cases")]
@@ -219,7 +219,7 @@ def test_a_sum_that_alternatives_would_count_differently_is_refused():
         jaxepi.compare(model, TIMES, dt=0.5, alternatives=split)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_step_is_checked_in_a_small_group_that_the_total_hides():
     model = jaxepi.Model(
         groups={"age": ["slow", "fast"]},
@@ -232,13 +232,13 @@ def test_the_step_is_checked_in_a_small_group_that_the_total_hides():
     assert summary.step_error() == pytest.approx(error, rel=0.2)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_few_groups_have_a_panel_each(summary):
     panels = [axes for axes in summary.plot().axes if axes.get_title() == "NA, 'c"]
     np.testing.assert_allclose(panels[1].lines[0].get_ydata(), summary.quantiles["I"][2, :, 2, 1])
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_run_draws_a_heat_map_of_many_groups_and_labels_its_json(command, tmp_path):
     rates = np.arange(1, 14) / 10
     (tmp_path / "decay.toml").write_text(
@@ -265,7 +265,7 @@ def test_run_draws_a_heat_map_of_many_groups_and_labels_its_json(command, tmp_pa
     np.testing.assert_allclose(mesh.get_array(), exact.T, rtol=1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_groups_leave_the_beliefs_about_a_signal_as_they_are():
     tables = {"initial": {"I": 1}, "flows": {}, "switching": {"rates": [[0, 1], [2, 0]]}}
     plain, grouped = (

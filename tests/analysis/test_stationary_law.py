@@ -27,7 +27,7 @@ def test_permanence_is_a_quantile_of_the_gamma_law_and_0_when_the_disease_dies_o
     assert jaxepi.permanence(logistic(-0.2), key=KEY, dt=0.02, until=32).value == 0
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_log_normal_law_converges_as_its_closed_form_does():
     flows = {"-> I": "0.5 * max(-log(I), 0) * I", "I ->": "0.5 * max(log(I), 0) * I"}
     model = jaxepi.Model(initial={"I": 1}, flows=flows, noise={"I": 0.4})

@@ -65,6 +65,7 @@ def town_by_scipy():
     return np.array(days).T
 
 
+@pytest.mark.slow
 def test_outputs_of_both_shapes_and_signs_are_those_of_the_paths():
     run = noisy_run()
     summary = jaxepi.summarize(run.model, **OPTIONS)
@@ -179,7 +180,7 @@ def test_a_spreadsheet_may_rewrite_the_dates(tmp_path):
     xr.testing.assert_equal(jaxepi.read_result(path), noisy_run().to_xarray())
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_result_outlives_the_file_of_its_table(command, tmp_path):
     (tmp_path / "care.csv").write_text("time,rate\n0,0.2\n40,0.3\n")
     filed = TOWN.replace(
@@ -244,7 +245,7 @@ def test_a_slope_is_drawn_only_beside_a_rare_infection(start, contact, rate, app
     assert slope_applies(summary, types.SimpleNamespace(value=rate)) == applies
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_in_space_rt_and_new_infections_come_from_the_first_path_s_fields():
     model = jaxepi.Model(
         infected=["I"],
@@ -260,7 +261,7 @@ def test_in_space_rt_and_new_infections_come_from_the_first_path_s_fields():
     np.testing.assert_allclose(summary.new_infections.mean, 0.04 * susceptible * infected, 1e-9)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_main_job_goes_on_without_a_threshold(command, tmp_path):
     (tmp_path / "decay.toml").write_text('initial = { A = 1 }\nflows = { "A ->" = "A" }')
     assert command("run", "decay.toml", "--out", "job").startswith("There is no threshold: ")

@@ -39,12 +39,14 @@ def assert_same(found, expected):
 
 
 @pytest.mark.parametrize("devices", [2, 4])
+@pytest.mark.long
 def test_a_seed_gives_the_same_results_on_several_devices(alone, devices):
     (found,) = launch([devices])
     assert found["devices"] == devices
     assert_same(found, alone)
 
 
+@pytest.mark.long
 def test_two_processes_share_an_ensemble_over_loopback(alone):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -32,6 +32,7 @@ def sis(**tables):
 SWITCHING = {"switching": {"rates": [[0, 1], [2, 0]]}, "parameters": {"beta": [1.0, 3.0]}}
 
 
+@pytest.mark.long
 def test_paths_are_the_same():
     pulses = [{"at": 0.33, "every": 0.4, "move": {"I -> S": "0.5 * I"}}]
     cases = [
@@ -51,6 +52,7 @@ def test_paths_are_the_same():
             np.testing.assert_allclose(own, usual, rtol=1e-11)
 
 
+@pytest.mark.long
 def test_derivatives_through_many_chunks_are_the_same():
     def mean(beta):
         model = sis(noise={"I": 0.3}, **SWITCHING).replace(beta=beta)
@@ -64,6 +66,7 @@ def test_derivatives_through_many_chunks_are_the_same():
 
 
 @pytest.mark.parametrize("room", [2**25, 2**16])
+@pytest.mark.long
 def test_a_summary_is_the_same_and_its_paths_stay_on_the_device(room, monkeypatch):
     monkeypatch.setattr(summary, "_BATCH_BYTES", room)
 

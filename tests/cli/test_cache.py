@@ -21,8 +21,8 @@ def test_a_command_drops_the_oldest_entries_past_the_limit(command, tmp_path, mo
     assert {entry.name for entry in tmp_path.iterdir()} == {"new", "old but used"}
 
 
-@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="moves the cache by XDG_CACHE_HOME")
+@pytest.mark.long
 def test_damaged_entries_are_replaced_in_silence(tmp_path):
     environment = {k: v for k, v in os.environ.items() if not k.startswith("JAX_COMPILATION")}
     environment["XDG_CACHE_HOME"] = str(tmp_path)

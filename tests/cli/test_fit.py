@@ -24,6 +24,7 @@ def values(result):
     return {name: estimate["value"] for name, estimate in result["estimates"].items()}
 
 
+@pytest.mark.slow
 def test_the_boarding_school_has_the_reference_estimates(command):
     found = command("fit", "boarding-school", "--json")
     assert values(found) == pytest.approx({"beta": 1.72664, "gamma": 0.54105, "k": 11.974}, 1e-4)
@@ -93,7 +94,7 @@ def test_the_fitted_file_keeps_the_start_that_was_assumed(command, table, dated)
     assert late["loglik"] == pytest.approx(gaps["loglik"], abs=0.01)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_dates_and_day_numbers_give_the_same_fit(command, town):
     counts = [line.split(";")[1] for line in Path("cases.csv").read_text().splitlines()[2:]]
     rows = "".join(f"{7 * week},{count}\n" for week, count in enumerate(counts, 1))
@@ -105,7 +106,7 @@ def test_dates_and_day_numbers_give_the_same_fit(command, town):
     assert "With 10 values for 4 parameters, intervals run too narrow." in dated["notes"]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_synthetic_data_lead_to_a_model_a_threshold_and_a_policy(command, town):
     truth = {"beta": 0.4, "I0": 20, "rho": 0.3, "k": 40}
     settings = [f"--set={name}={value}" for name, value in truth.items()]
@@ -141,6 +142,7 @@ def test_a_fractional_or_negative_count_names_its_row_and_the_options(
     assert all(part in error for part in message.split(".*"))
 
 
+@pytest.mark.slow
 def test_impossible_data_name_their_date(command, town):
     error = command("fit", "town.toml", "cases.csv", "--set", "I0=0", "--estimate", "", status=2)
     assert "2024-01-07" in error

@@ -3,6 +3,7 @@ from pathlib import Path
 import pytest
 
 
+@pytest.mark.slow
 def test_critical_prints_the_herd_immunity_rate(command):
     found = command("critical", "sisv-4.2", "p", "--json")
     assert found["value"] == pytest.approx(0.867581, abs=5e-7)
@@ -18,6 +19,7 @@ def test_optimize_gives_the_controls_their_cost_and_the_threshold(command):
     )
 
 
+@pytest.mark.slow
 def test_an_optimum_on_the_threshold_suggests_a_margin(command):
     wider = ("optimize", "sisv-policy", "--controls", "p=0:6", "--controls", "r=0:0.5")
     assert "--margin" in command(*wider)
@@ -41,6 +43,7 @@ def test_a_mistake_ends_with_status_2(command, arguments, message):
     assert message in command(*arguments, status=2)
 
 
+@pytest.mark.slow
 def test_a_schedule_is_read_from_the_file_and_keeps_to_a_budget_given_as_a_flag(command):
     Path("outbreak.toml").write_text(
         """

@@ -18,6 +18,8 @@ def test_threshold_shows_the_bound_and_where_an_outbreak_takes_hold(command):
 
 
 @pytest.mark.parametrize("cells", [(8,), pytest.param((4, 3), marks=pytest.mark.slow)])
+@pytest.mark.long
+@pytest.mark.slow
 def test_run_draws_the_maps(command, cells):
     jaxepi.Scenario(sis(cells), run={"until": 1, "dt": 0.1, "points": 4, "paths": 1}).save("m.toml")
     files = command("run", "m.toml", "--out", "maps", "--json")["files"]

@@ -13,6 +13,7 @@ def test_one_axis_finds_the_herd_immunity_rate(command):
     assert np.loadtxt("p.csv", delimiter=",", skiprows=1)[50] == pytest.approx([0.5, 0.657364, 0])
 
 
+@pytest.mark.slow
 def test_two_axes_agree_with_single_calls_across_chunks(command):
     axes = ["--vary", "switch=0.1:100:150:log", "--vary", "beta[1]=0:4:151"]
     found = command("sweep", "sisv-4.2", *axes, "--out", "map.png", "--json")

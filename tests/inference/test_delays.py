@@ -38,7 +38,7 @@ def test_the_likelihood_is_that_of_the_convolution(values):
     assert float(found.loglik) == pytest.approx(reference(**values), abs=0.01, rel=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_gradient_in_the_delay_is_that_of_the_convolution():
     def loglik(values):
         return jaxepi.log_likelihood(decay().replace(**values), DATA, observe=OBSERVE, dt=0.05)
@@ -49,7 +49,7 @@ def test_the_gradient_in_the_delay_is_that_of_the_convolution():
         assert float(slope) == pytest.approx((up - down) / 2e-4, rel=3e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_fit_recovers_the_mean_and_spread_of_the_delay():
     data = {"time": TIMES, "cases": reports(lag=4.0, sd=2.0)}
     observe = OBSERVE | {"family": "normal", "scale": 1}

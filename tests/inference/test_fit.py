@@ -40,6 +40,7 @@ def school():
     return scenario.model, cases.values["in_bed"], fit
 
 
+@pytest.mark.slow
 def test_intervals_agree_with_the_curvature_of_an_independent_likelihood(school):
     _, counts, fit = school
 
@@ -99,6 +100,7 @@ def fit_decay(**options):
     return jaxepi.fit(DECAY, COUNTS, observe=THINNED, estimate=estimate, **options)
 
 
+@pytest.mark.slow
 def test_parameters_that_the_data_cannot_tell_apart_get_a_warning_and_no_interval():
     with pytest.warns(AccuracyWarning, match="cannot tell rho and first apart"):
         found = fit_decay()
@@ -109,6 +111,7 @@ def test_parameters_that_the_data_cannot_tell_apart_get_a_warning_and_no_interva
     assert found.r0 is None
 
 
+@pytest.mark.slow
 def test_a_large_learning_rate_keeps_rates_positive_and_shares_within_one():
     with pytest.warns(AccuracyWarning, match="cannot tell|did not settle|no interval|say little"):
         found = fit_decay(optimizer=optax.sgd(100.0), steps=20)
@@ -190,7 +193,7 @@ def exact_deviance(logs, walk, chain):
     return -total
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_noise_level_and_a_switching_rate_are_fitted_as_by_the_exact_likelihood():
     random, times = np.random.default_rng(0), np.arange(1, 41)
     logs = np.cumsum(random.normal(-0.145, 0.3, 40)) + random.normal(0, 0.4, 40)

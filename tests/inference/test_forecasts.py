@@ -61,7 +61,7 @@ def test_a_forecast_goes_on_from_the_filtered_state():
     assert np.all(np.abs(gaps.T) < 4 * np.sqrt(LEVELS * (1 - LEVELS) / 2000))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_backtest_sees_no_later_row_and_compiles_once(caplog):
     options = {"observe": OBSERVE, "ahead": 2, "estimate": ["k"], "starts": 1, "dt": 0.1}
     first = jaxepi.backtest(decay(), DATA, start=3, end=3, **options)

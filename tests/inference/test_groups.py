@@ -185,7 +185,7 @@ family = "poisson"
 """
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_command_fits_a_long_file_by_group_and_in_total(tmp_path, command):
     scenario, cases, out = (tmp_path / name for name in ("s.toml", "cases.csv", "out.toml"))
     scenario.write_text(SCENARIO)

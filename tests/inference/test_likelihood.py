@@ -88,7 +88,7 @@ def test_the_standard_error_is_the_spread_between_runs():
     assert abs(np.log(ratio)) < 3 / np.sqrt(2 * 19)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_gradient_agrees_with_the_kalman_filter():
     values, slopes = gradients(walk_likelihood, WALK)
     exact, expected = kalman(WALK.parameters)[0], differences(kalman, WALK.parameters)
@@ -120,7 +120,7 @@ def forward(parameters):
     return total, np.array(beliefs)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_regimes_and_the_gradient_in_their_rates_agree_with_the_forward_algorithm():
     exact, beliefs = forward(CHAIN.parameters)
     options = {"observe": LEVEL, "particles": 2048, "dt": 1.0}
@@ -151,6 +151,7 @@ def test_without_noise_the_likelihood_and_its_gradient_are_exact():
         np.testing.assert_allclose(ours(gamma), exact(gamma), rtol=tolerance)
 
 
+@pytest.mark.slow
 def test_the_memory_of_a_gradient_does_not_grow_with_the_steps_and_it_lowers_for_cuda():
     def both(dt):
         return jax.jit(jax.value_and_grad(lambda model, key: walk_likelihood(model, key, dt)))
@@ -167,6 +168,7 @@ def test_the_memory_of_a_gradient_does_not_grow_with_the_steps_and_it_lowers_for
     assert "callback" not in program
 
 
+@pytest.mark.slow
 def test_the_filter_works_in_float32_under_vmap():
     exact = kalman(WALK.parameters)[0]
     with jax.enable_x64(False):

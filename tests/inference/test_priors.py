@@ -56,6 +56,7 @@ def test_densities_differ_from_scipys_by_a_constant(text, law, bounds):
     np.testing.assert_allclose(gaps, gaps[0], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_mode_and_curvature_of_a_conjugate_posterior():
     fitted = jaxepi.fit(arrivals({"k": "gamma(11, 6)"}), DATA, observe=OBSERVE, starts=1)
     shape, rate, k = 11 + 20, 6 + 4, fitted.estimates["k"]

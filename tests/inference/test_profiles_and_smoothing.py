@@ -60,6 +60,7 @@ def test_an_exact_profile_is_that_of_a_plain_search():
     np.testing.assert_allclose([found.lower, found.upper], ends(profile, 1e-3, 3), rtol=0.01)
 
 
+@pytest.mark.slow
 def test_a_noisy_profile_still_covers():
     random, x, covered = np.random.default_rng(0), np.linspace(-4, 4, 17), []
     assert adjusted_interval(x, -(x**2) / 2) == pytest.approx((-1.96, 0, 1.96), abs=0.02)

@@ -142,8 +142,8 @@ def test_the_bounds_of_a_date_may_be_dates():
         jaxepi.fit(LOCKDOWN, DATA, observe=COUNT, estimate=["closing"], bounds=bounds)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("guess", ["2020-03-02", "2020-03-30"])
+@pytest.mark.long
 def test_a_date_is_found_from_two_weeks_off_with_its_profile_interval(guess):
     model = LOCKDOWN.replace(closing=guess, beta=0.5, effect=0.3)
     fitted = jaxepi.fit(model, DATA, observe=COUNT, estimate=["beta", "effect", "closing"])
@@ -184,7 +184,7 @@ doses = { file = "doses.csv", between = "step" }
 """
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_command_estimates_a_table_and_a_date(command, tmp_path):
     (tmp_path / "own.toml").write_text(ARRIVALS)
     (tmp_path / "doses.csv").write_text(
@@ -227,7 +227,7 @@ def test_the_date_of_an_event_is_known_only_between_two_rows():
     assert fitted.estimates["size"].value == pytest.approx(200, rel=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_trigger_under_noise_is_fitted_without_a_gradient():
     brake = {"start_when": "I > 300", "scale": {"beta": "1 - effect"}}
     model = jaxepi.Model(
@@ -270,7 +270,7 @@ def test_the_filter_has_the_likelihood_and_slope_of_poisson_events():
     assert (np.abs(draws.mean(axis=0) - expected) < 4 * stats.sem(draws)).all()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_r0_holds_a_table_as_it_is_when_each_stage_begins():
     tables = LOCKDOWN.to_tables() | {"tables": {"moving": {"times": [0, 88], "values": [1, 0.6]}}}
     tables["flows"] = SIR["flows"] | {"S -> I": "beta * moving * S * I / 1e5"}

@@ -40,7 +40,7 @@ def means(k):
     return state[:-1][X < 1].sum(axis=0) * WIDTH, 0.5 * np.diff(state[-1], prepend=0)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_fit_finds_the_diffusion_from_a_region_and_from_all_new_cases():
     seen = np.random.default_rng(0).poisson(means(0.05))
     best = optimize.minimize_scalar(
@@ -83,7 +83,7 @@ def settled(u):
     return solved(0.1, u, [60.0])[:-1].sum() * WIDTH
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_long_run_total_and_its_cheapest_policy_are_those_of_the_steady_state():
     means = jaxepi.long_run(spreading())
     assert abs(means.mean["I"] - settled(0)) < 4 * means.stderr["I"] + 1e-6

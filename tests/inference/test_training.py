@@ -39,7 +39,6 @@ def learner(module, **tables):
     return sir("exp(contact(I / 1000))", {"contact": module, "gamma": 0.3}, **tables)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("module", "tables"),
     [
@@ -48,6 +47,7 @@ def learner(module, **tables):
     ],
     ids=["exact", "filtered"],
 )
+@pytest.mark.long
 def test_a_network_learns_a_saturating_incidence(module, tables):
     data, options = drawn(**tables), {"key": KEY, "particles": 128, "dt": 0.5}
     fitted = jaxepi.fit(

@@ -88,6 +88,7 @@ def test_beliefs_and_likelihood_equal_brute_force_enumeration(missing):
     np.testing.assert_allclose(jaxepi.wonham(MODEL, TIMES, y), belief, rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_the_gradient_of_the_likelihood_equals_differences_of_the_enumeration():
     y = np.where(np.arange(7) == 3, np.nan, Y)
     gradient = jax.grad(lambda m: jaxepi.filter_signal(m, TIMES, y).loglik)(MODEL).parameters
@@ -105,7 +106,7 @@ def test_the_gradient_of_the_likelihood_equals_differences_of_the_enumeration():
         assert gradient["g"][k] == slope("levels", LEVELS, np.eye(3)[k])
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_beliefs_of_80_percent_are_right_80_percent_of_the_time():
     rng = np.random.default_rng(0)
     times = np.cumsum(rng.uniform(0.002, 0.02, 1500))
@@ -119,7 +120,7 @@ def test_beliefs_of_80_percent_are_right_80_percent_of_the_time():
     assert miscalibration(np.asarray(rash.belief), regimes, 0.8) < -5
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_sparse_signal_is_flagged_and_the_averaged_method_is_nearly_calibrated():
     times = 3.0 * np.arange(50)
     regimes, y = drawn(np.random.default_rng(1), times, 400, RATES, LEVELS, 0.8)

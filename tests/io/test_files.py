@@ -93,7 +93,7 @@ write_csv("table.csv", ["a"], ([signal.raise_signal(signal.SIGTERM)] for _ in ra
     assert contents(tmp_path) == {"table.csv": "old"}
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_every_kind_of_file_survives_a_full_disk(tmp_path):
     names = ["run.nc", "run.csv", "run.png", "run.pdf", "run.svg", "model.toml"]
     for name in names:

@@ -68,7 +68,6 @@ def test_a_path_is_that_of_scipy_with_the_module_itself(kind):
     )
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "tables",
     [
@@ -88,6 +87,7 @@ def test_a_path_is_that_of_scipy_with_the_module_itself(kind):
     ],
     ids=["random", "groups", "space"],
 )
+@pytest.mark.long
 def test_a_linear_network_is_its_formula_in_paths_thresholds_and_gradients(tables):
     layer = eqx.nn.Linear(2, "scalar", key=KEY)
     numbers = dict(zip("abc", [*layer.weight[0], *layer.bias], strict=True))
@@ -130,8 +130,8 @@ def test_the_threshold_and_its_gradient_are_those_of_the_network_at_no_infection
     assert set(found.elasticities()) == {"gamma"}
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("noise", [{}, {"I": 0.2}])
+@pytest.mark.long
 def test_optax_raises_the_likelihood_along_a_right_gradient(noise):
     observe = {"mean": "I", "family": "normal", "scale": 0.05, "start": 0}
     data = {"time": [2], "cases": [0.3]}

@@ -56,6 +56,7 @@ def assert_follows(sample, law):
         (10**10, 0.375),
     ],
 )
+@pytest.mark.long
 def test_binomial_draws_follow_the_law_into_both_tails(trials, chance, dtype):
     sample = draws(whole(trials, dtype), chance, dtype)
     assert_follows(sample, stats.binom(trials, chance))

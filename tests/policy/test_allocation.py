@@ -7,6 +7,7 @@ from tests.spatial_models import centres, laplacian, sis
 
 
 @pytest.mark.parametrize(("k", "upper"), [(0.01, None), (0.1, 0.5)])
+@pytest.mark.slow
 def test_the_budget_is_placed_as_well_as_by_a_general_solver_and_beats_an_even_spread(k, upper):
     found = jaxepi.allocate(sis([24], [2.0], k=k), "u", budget=0.4, bounds=(0, upper))
     matrix = laplacian(np.full(24, k), [2.0]) + np.diag(np.cos(np.pi * centres(24, 2.0)) - 0.2)

@@ -18,7 +18,7 @@ def balance(p, r):
     return p * s + (r + 4) * i, p * s
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_too_few_doses_to_end_the_disease_are_all_used(command):
     peer = scipy.optimize.minimize(
         lambda x: balance(*x)[0],

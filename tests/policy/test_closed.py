@@ -39,6 +39,7 @@ def test_a_closed_population_has_its_equilibrium_exactly(people):
     assert means.mean["I"] == pytest.approx(infectious(people, 0.99 * ENOUGH), rel=1e-9)
 
 
+@pytest.mark.slow
 def test_a_simulation_does_not_take_the_trough_after_an_outbreak_for_the_end():
     means = jaxepi.long_run(seirs(), method="monte-carlo")
     assert means.converged
@@ -59,7 +60,7 @@ def test_births_that_replace_the_dead_keep_the_total():
 
 
 @pytest.mark.parametrize("most", [0.01, 1000])
-@pytest.mark.slow
+@pytest.mark.long
 def test_an_optimum_on_the_threshold_is_found_under_any_bound(most):
     best = jaxepi.optimize(seirs(), controls={"p": [0, most]}, cost=COST)
     assert best.converged
@@ -68,7 +69,7 @@ def test_an_optimum_on_the_threshold_is_found_under_any_bound(most):
     assert best.cost == pytest.approx(20 * ENOUGH * 4e7 / 1.8, rel=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_simulated_cost_finds_that_optimum_too():
     best = jaxepi.optimize(
         seirs(), controls={"p": [0, 0.01]}, cost=COST, method="monte-carlo", starts=3
@@ -78,7 +79,7 @@ def test_a_simulated_cost_finds_that_optimum_too():
     assert best.cost == pytest.approx(20 * ENOUGH * 4e7 / 1.8, rel=1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_ceiling_on_prevalence_is_met_and_a_tally_does_no_harm():
     model = seirs(FLOWS | {"-> cases": "E / 2"}, cases=0)
     best = jaxepi.optimize(model, controls={"p": [0, 0.01]}, cost="p * S + 1e5 * (I > 9000)")

@@ -40,7 +40,7 @@ def test_alternatives_are_compared_draw_by_draw():
     assert float(found["treat", "last"].difference) == pytest.approx(gaps.mean(), rel=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_long_run_optimum_is_that_of_the_mean_cost():
     def cost(u):
         return u**2 + np.maximum(BETAS - 0.5 - u, 0).mean()

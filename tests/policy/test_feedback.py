@@ -31,7 +31,7 @@ def trained():
     return jaxepi.feedback_policy(logistic(), **ONE, feedback=["I", "t"], until=4)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_one_compartment_costs_what_dynamic_programming_finds(trained):
     optimum = least_cost(
         [np.linspace(-9, 3, 120)],
@@ -50,7 +50,7 @@ def test_one_compartment_costs_what_dynamic_programming_finds(trained):
     assert trained.schedule.loss > 4 * trained.schedule.loss_stderr
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_simple_rule_costs_what_it_says_and_the_model_is_saved_whole(trained, tmp_path):
     simple = trained.simple
     cost, stderr = cost_on_many_paths(simple.model, ONE["cost"], 4)
@@ -63,13 +63,13 @@ def test_the_simple_rule_costs_what_it_says_and_the_model_is_saved_whole(trained
     assert trained.plot().axes
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_sixty_million_people_train_as_shares_do(trained):
     large = jaxepi.feedback_policy(logistic(6e7), **ONE, feedback=["I", "t"], until=4)
     assert large.cost == pytest.approx(trained.cost, rel=2e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_sir_under_noise_and_switching_costs_what_dynamic_programming_finds():
     beta, rates, cost = (1.0, 2.2), [[0, 0.3], [0.5, 0]], "6 * I + u**2"
     model = jaxepi.Model(
@@ -98,7 +98,7 @@ def test_sir_under_noise_and_switching_costs_what_dynamic_programming_finds():
     assert optimum - 4 * stderr < reached < 1.01 * optimum
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_in_the_long_run_it_beats_the_best_constant_and_keeps_a_budget():
     cost = "4 * I**2 + u**2"
     best = jaxepi.feedback_policy(
@@ -112,7 +112,7 @@ def test_in_the_long_run_it_beats_the_best_constant_and_keeps_a_budget():
     assert best.constant.loss > 4 * best.constant.loss_stderr
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_command_beats_the_schedule_of_the_example(command):
     result = command("optimize", "sir-schedule", "--feedback", "S,I,t", "--json")
     assert result["schedule"]["loss"] > 4 * result["schedule"]["loss_stderr"]

@@ -45,7 +45,7 @@ def days_over(reductions):
     return 0.01 * np.count_nonzero(patients(reductions)[:, 1:] > 45)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_dear_days_over_capacity_are_avoided_at_the_least_cost():
     plan = jaxepi.schedule(WARD, **TASK, cost="u**2 + 3 * (H > beds)")
     peer = scipy.optimize.minimize(
@@ -62,14 +62,14 @@ def test_dear_days_over_capacity_are_avoided_at_the_least_cost():
     assert plan.baseline == pytest.approx(3 * days_over([0, 0, 0]), abs=3 * 0.02)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_budget_of_days_over_capacity_is_used_and_kept():
     plan = jaxepi.schedule(WARD, **TASK, cost="u**2", budget={"H - beds > 0": 12})
     assert plan.converged
     assert days_over(plan.controls["u"]) == pytest.approx(12, abs=0.04)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_fixed_price_switches_the_right_intervals_off():
     # The gain of u grows with t, so each interval is a problem of its own: on, with u = its mean
     # gain / 2, if that saves more than the price. Then the third of five just pays.
@@ -89,7 +89,7 @@ def closing(switch, **parameters):
     return jaxepi.Model(initial={"X": 1}, parameters=parameters, flows=flows)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_date_reaches_its_optimum():
     def exact(date):
         peak = np.exp(0.2 * date)
@@ -111,6 +111,7 @@ TRIGGERED = jaxepi.Model(
 TRIGGER = {"controls": {"level": [1, 11]}, "cost": "(Y - 2)**2", "until": 10, "intervals": 1}
 
 
+@pytest.mark.slow
 def test_a_trigger_in_a_flow_is_found_although_it_has_no_gradient():
     def exact(level):
         return 4 * (level - 1) + ((9 - level) ** 3 + 8) / 3
@@ -121,7 +122,7 @@ def test_a_trigger_in_a_flow_is_found_although_it_has_no_gradient():
     assert plan.cost == pytest.approx(exact(7), rel=2e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_step_that_is_too_long_for_the_cost_is_reported():
     with pytest.warns(jaxepi.AccuracyWarning, match="Give a smaller dt"):
         plan = jaxepi.schedule(WARD, **TASK, cost="u**2 + 3 * (H > beds)", dt=5, starts=1)
@@ -130,7 +131,7 @@ def test_a_step_that_is_too_long_for_the_cost_is_reported():
     assert plan.cost == pytest.approx(30 * (u**2).sum() + 3 * days_over(u), abs=3 * 2 * 5 / 64)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_under_jit_a_point_with_a_cheaper_neighbour_is_not_converged():
     # The cost falls in stairs towards level = 3, so its gradient is 0 and the search stays put.
     flows = {"-> Y": "floor(20 * level) / 200"}

@@ -33,6 +33,7 @@ def closed_form(p, r, prices):
 
 
 @pytest.mark.parametrize(("most", "prices", "best"), REFERENCES)
+@pytest.mark.slow
 def test_the_exact_route_finds_each_reference_optimum(most, prices, best):
     found = solve(most, prices)
     assert (found.method, found.converged, found.stderr) == ("exact", True, 0)
@@ -41,7 +42,7 @@ def test_the_exact_route_finds_each_reference_optimum(most, prices, best):
 
 
 @pytest.mark.parametrize(("most", "prices", "best"), REFERENCES)
-@pytest.mark.slow
+@pytest.mark.long
 def test_simulation_finds_each_reference_optimum_with_an_honest_error(most, prices, best):
     found = solve(most, prices, method="monte-carlo")
     assert (found.method, found.converged) == ("monte-carlo", True)
@@ -51,7 +52,7 @@ def test_simulation_finds_each_reference_optimum_with_an_honest_error(most, pric
     assert abs(found.baseline - closed_form(0, 0, prices)) < 4 * found.baseline_stderr
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_simulated_gradient_lowers_for_cuda_without_a_host_callback():
     problem = solve(method="monte-carlo")._problem
     gradient = jax.jit(jax.grad(lambda point: problem.measure(point, None)[0]))
@@ -60,7 +61,7 @@ def test_a_simulated_gradient_lowers_for_cuda_without_a_host_callback():
     assert not re.search(r"custom_call @\w*callback", text)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_landscape_shows_the_optimum_on_the_threshold_line():
     axis = solve(6, (1, 2, 3)).plot().axes[0]
     np.testing.assert_allclose(axis.lines[0].get_xydata(), [[3.46667, 0.5]], atol=1e-5)
@@ -82,7 +83,7 @@ def test_an_elimination_out_of_reach_gives_the_least_threshold():
         solve(task=jaxepi.eliminate)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_policy_for_each_regime_halves_the_cost_of_the_best_constant_one():
     scenario = jaxepi.load("sisv-regimes")
     law, rates = np.array([0.75, 0.25]), np.array([[-0.2, 0.2], [0.6, -0.6]])
@@ -109,7 +110,7 @@ def test_a_policy_for_each_regime_halves_the_cost_of_the_best_constant_one():
     assert found.cost < least(1).fun / 2
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_least_cost_has_its_derivative_under_jit_on_the_kink_too():
     def least(beta):
         model = MODEL.replace(c2=2, c3=3, beta=beta)
@@ -120,7 +121,7 @@ def test_the_least_cost_has_its_derivative_under_jit_on_the_kink_too():
     np.testing.assert_allclose(found, [11.375, 0.8 * 2.625 / 0.8**2], rtol=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_large_fixed_cost_does_not_make_an_elimination_seem_a_tie_in_float32():
     with jax.enable_x64(False):
         model = jaxepi.load("sisv-policy").model.replace(c3=1)
@@ -181,7 +182,7 @@ def test_a_mistake_in_a_policy_is_named(change, message):
         solve(**change)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_an_outbreak_that_is_slow_to_return_does_not_hide_the_kink():
     model = jaxepi.Model(
         initial={"S": 50_000, "I": 20, "R": 0},

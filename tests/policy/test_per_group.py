@@ -77,7 +77,7 @@ def town(command):
     return jaxepi.load("town.toml")
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_doses_before_and_during_an_outbreak_go_where_slsqp_puts_them(town, command):
     peer = scipy.optimize.minimize(
         lambda values: by_runge_kutta(values)[0],
@@ -112,7 +112,7 @@ def test_doses_before_and_during_an_outbreak_go_where_slsqp_puts_them(town, comm
     assert "$old$" in Path("plan.svg").read_text(encoding="utf-8")
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_cheapest_elimination_by_age_has_its_closed_form():
     """With removal u, λ = 0 on (u₀ − 3)(u₁ − 1) = 1, where u₀ + 4 u₁ is least at (5, 1.5)."""
     model = jaxepi.Model(

@@ -31,7 +31,7 @@ def growth(share, period):
     return 3 * (1 - doses(share, period) / 0.5) - 1.5
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_critical_period_of_campaigns():
     root = jaxepi.critical(jaxepi.Model(**SIR, events=[CAMPAIGN]), "period")
     assert root.converged and root.dies_out == "below" and root.date is None
@@ -45,7 +45,7 @@ def test_the_critical_effect_of_an_intervention_that_starts_later():
     assert "care" in root.assumptions[0]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_an_elimination_counts_the_people_whom_campaigns_move():
     model = jaxepi.Model(**SIR, events=[CAMPAIGN])
     ended = jaxepi.eliminate(

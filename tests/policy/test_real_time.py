@@ -65,7 +65,7 @@ def town_file(tmp_path):
     return path
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_command_chooses_when_to_start_and_how_long_to_go_on(town_file, capsys):
     figure = town_file.with_suffix(".png")
     assert main(["optimize", str(town_file), "--json", "--out", str(figure)]) == 0
@@ -83,7 +83,7 @@ def test_the_command_chooses_when_to_start_and_how_long_to_go_on(town_file, caps
     assert "As declared (closing = 2020-03-06)" in capsys.readouterr().out
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_peak_can_be_limited_and_a_date_is_one_number_in_all_intervals(town_file):
     scenario = jaxepi.load(town_file)
     task = scenario.policy | {"cost": "closed", "budget": {"worst": 150}, "intervals": 3}
@@ -112,7 +112,7 @@ PULSE = {
 }
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_people_whom_an_event_moves_are_charged():
     # Harm starts at t = 4, and each day of waiting saves 3, once: so the pulse comes at t = 4.
     plan = jaxepi.schedule(
@@ -148,7 +148,7 @@ def test_what_is_ambiguous_or_impossible_is_refused(changes, message):
         jaxepi.schedule(jaxepi.Model(**PULSE), **task | changes)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_overlapping_bounds_of_a_window_in_space():
     # Being closed pays wherever (t - 5)² < 4, on a line of length 2.
     model = jaxepi.Model(
@@ -165,7 +165,7 @@ def test_overlapping_bounds_of_a_window_in_space():
     assert plan.converged and plan.cost == pytest.approx(2 - 2 * 32 / 3, rel=1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_level_of_a_trigger_and_a_peak_that_must_come_by_a_date():
     # X = exp(t) turns down where the brake starts, so its peak is `level`, at t = ln(level).
     model = jaxepi.Model(
@@ -181,7 +181,7 @@ def test_the_level_of_a_trigger_and_a_peak_that_must_come_by_a_date():
     assert plan.converged and plan.held["level"] == pytest.approx(np.exp(2), rel=1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_trigger_under_noise_is_searched_without_gradients():
     # X is a clock, so the brake starts at t = level, and Y keeps its mean of 1.
     model = jaxepi.Model(
@@ -200,7 +200,7 @@ def test_a_trigger_under_noise_is_searched_without_gradients():
         jaxepi.schedule(model, controls={"u": [0, 1]}, **task)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_share_of_a_random_event():
     # The mean of X at the end is exp(-rate · until · share), so the best share is ln 2 / 2.
     model = jaxepi.Model(

@@ -42,7 +42,7 @@ def by_runge_kutta(values):
     return state[2:]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_noise_free_schedule_agrees_with_slsqp_on_runge_kutta():
     found = jaxepi.schedule(OUTBREAK, **TASK)
     peer = scipy.optimize.minimize(
@@ -62,6 +62,7 @@ def test_a_noise_free_schedule_agrees_with_slsqp_on_runge_kutta():
     assert [axis.get_ylabel() for axis in found.plot().axes] == ["p", "u", "I"]
 
 
+@pytest.mark.slow
 def test_an_interrupted_schedule_is_the_best_so_far():
     def interrupt(task, done, total):
         if done == 4:
@@ -105,7 +106,7 @@ def test_cvar_of_a_normal_cost_has_its_closed_form():
     assert jax.jit(smooth_cvar)(values, None, 0.9) == pytest.approx(float(value), rel=2e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_cvar_pays_to_remove_noise_that_the_mean_ignores():
     # The mean of X is 1 whatever u is, and its spread falls to 0 at u = 1.
     model = jaxepi.Model(
@@ -119,7 +120,7 @@ def test_cvar_pays_to_remove_noise_that_the_mean_ignores():
     assert found.baseline > 1.5
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_schedule_of_switching_rates_has_the_exact_cost_and_lowers_for_cuda():
     # The bad regime costs 1 a day, and is left for good at the rate k, which costs 0.2 k² a day.
     model = jaxepi.Model(

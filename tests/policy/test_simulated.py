@@ -44,6 +44,7 @@ def least_cost(rate):
     return 11.875 - rate - 0.25
 
 
+@pytest.mark.long
 def test_a_simulated_critical_value_holds_the_exact_one():
     found = jaxepi.critical(CAPPED, "p")
     assert (found.method, found.converged) == ("monte-carlo", True)
@@ -51,6 +52,7 @@ def test_a_simulated_critical_value_holds_the_exact_one():
     assert found.value == pytest.approx(11.2 / 2.125 - 0.8, abs=4 * float(found.stderr))
 
 
+@pytest.mark.long
 def test_an_elimination_keeps_a_simulated_threshold_just_below_its_margin():
     found = jaxepi.eliminate(CAPPED, **POLICY, margin=0.1)
     assert (found.threshold.method, found.converged) == ("monte-carlo", True)
@@ -65,6 +67,7 @@ def test_a_simulated_threshold_out_of_reach_is_given_with_its_error():
         jaxepi.eliminate(CAPPED, **POLICY, margin=2.6)
 
 
+@pytest.mark.long
 def test_the_least_cost_is_found_on_a_simulated_kink():
     found = jaxepi.optimize(CAPPED, **POLICY)
     assert found.on_threshold
@@ -81,6 +84,7 @@ def test_the_least_cost_is_found_on_a_simulated_kink():
         ("belief[0] * a + belief[1] * b", {"controls": {"a": [0, 1.5], "b": [0, 1.5]}}),
     ],
 )
+@pytest.mark.long
 def test_controls_that_follow_the_regime_or_the_belief_reach_their_closed_form(treatment, policy):
     """The balance of ln I gives E[I] = 1 - E[gamma + r] / 5, whatever r depends on."""
     model = jaxepi.Model(

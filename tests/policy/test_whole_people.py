@@ -24,7 +24,7 @@ def stationary_mean(u):
     return law @ np.arange(21) / law.sum()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_long_run_and_its_best_policy_follow_the_stationary_law():
     def cost(u):
         return stationary_mean(u) + 2 * u**2
@@ -44,7 +44,7 @@ def test_an_infection_that_is_still_dying_out_has_no_settled_mean():
     assert not means.converged
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_schedule_weighs_the_chance_that_a_case_is_left():
     model = jaxepi.Model(
         initial={"I": 5},

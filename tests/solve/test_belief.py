@@ -47,6 +47,7 @@ def test_a_simulated_histogram_matches_the_density(strength):
     assert stats.chisquare(counts).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_the_true_and_the_filtered_system_share_their_randomness_and_decay_at_lambda():
     true, seen = simulated(TRUE), simulated(SEEN)
     np.testing.assert_array_equal(true.regime, seen.regime)
@@ -92,6 +93,7 @@ def test_three_regimes_are_calibrated_in_float32_along_the_whole_path():
     assert within_errors(((right - belief) * (abs(belief - 0.8) < 0.05)).sum(axis=(1, 2)), 0)
 
 
+@pytest.mark.slow
 def test_the_gradient_in_the_strength_of_the_signal_equals_a_difference():
     model = jaxepi.load("hidden-policy").model.replace(r_0=0.1, r_1=1.5)
 

@@ -49,6 +49,7 @@ def states(run, names, time=-1):
     return list(zip(*(np.asarray(run[name])[:, time].tolist() for name in names), strict=True))
 
 
+@pytest.mark.slow
 def test_binomial_steps_follow_the_euler_multinomial_chain():
     law, step = {(5, 2, 0): 1.0}, 0.5
     for _ in range(3):
@@ -89,6 +90,7 @@ def master_equation(beta=2.0):
     return listed, generator
 
 
+@pytest.mark.slow
 def test_the_exact_method_follows_the_master_equation_to_extinction():
     listed, generator = master_equation()
     start, model = listed.index((5, 2)), sir("exact")
@@ -151,7 +153,7 @@ def test_bounds_hold_and_close_in(text):
     assert np.median(found.high - found.low) < 1e-4
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_exact_method_under_seasons_switching_and_events():
     """People die independently, so given the regimes' path the survivors are binomial."""
     model = jaxepi.Model(
@@ -183,7 +185,7 @@ def test_the_exact_method_under_seasons_switching_and_events():
     assert_law(states(jaxepi.simulate(model, [0, 1], key=KEY, paths=PATHS, dt=1), "I"), law)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_exact_method_switches_and_peaks_at_the_very_event():
     model = jaxepi.Model(
         initial={"I": 0},
@@ -203,10 +205,10 @@ def test_the_exact_method_switches_and_peaks_at_the_very_event():
 TRAVEL = np.array([[0, 0.5, 0.2], [0.1, 0, 0], [0.3, 0.4, 0]])
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "people", "dtype"), [("binomial", 10**10 - 1, jnp.float32), ("exact", 7, None)]
 )
+@pytest.mark.long
 def test_groups_and_moves(method, people, dtype):
     """A compartment without groups feeds one with them, whose people travel and die."""
     model = jaxepi.Model(
@@ -244,7 +246,7 @@ def test_groups_and_moves(method, people, dtype):
     assert np.all(run["arrived"] + run["rest"] == people)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_gamma_noise_and_a_walk_give_the_mean_and_its_gradient():
     """Given the noise, each person stays with the chance exp(−g G − the sum of w over steps)."""
     model = jaxepi.Model(
@@ -272,7 +274,7 @@ def test_gamma_noise_and_a_walk_give_the_mean_and_its_gradient():
         jax.make_jaxpr(jax.grad(lambda i: run(I0=i).mean("I")[-1]))(8.0)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_exact_method_has_the_gradient_of_the_mean_and_no_other():
     model = jaxepi.Model(
         initial={"I": 8}, flows={"-> I": "b", "I ->": "I"}, parameters={"b": 3}, counts="exact"

@@ -94,7 +94,7 @@ def test_derivatives_in_the_coefficient_and_the_step_match_differences():
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_front_is_not_seeded_by_rounding_and_travels_at_its_speed():
     initial = {"S": 1.0, "I": "where(x < 2, 0.5, 0)"}
     model = sis([3000], [300.0], initial=initial, alpha=2.0, gamma=1.0, k=1.0, k_S=1.0)

@@ -39,7 +39,7 @@ def test_the_noise_field_has_its_covariance_and_ito_correction():
     assert np.abs(np.corrcoef(uniform[:, 0], logs.T)[0, 1:]).max() < 4.5 / paths**0.5
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_truncating_the_modes_converges_on_each_path():
     weights = 0.25 ** np.arange(8)
 
@@ -54,7 +54,7 @@ def test_truncating_the_modes_converges_on_each_path():
 
 
 @pytest.mark.parametrize("switching", [None, {"rates": [[0, 1], [2, 0]]}])
-@pytest.mark.slow
+@pytest.mark.long
 def test_people_are_conserved_in_the_mean_and_the_decay_bound_holds(switching):
     regimes = {"gamma": [2.5, 2.3], "k": [0.1, 0.01]} if switching else {"gamma": 2.3}
     noise, space = {"S": 0.3, "I": 0.4}, {"modes": MODES}
@@ -67,6 +67,7 @@ def test_people_are_conserved_in_the_mean_and_the_decay_bound_holds(switching):
     np.testing.assert_allclose(run["I"][:, 0].mean(axis=1), infected[:, -1], rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_under_shared_noise_the_sum_solves_the_linear_equation():
     space = {"modes": MODES, "shared_noise": True}
     run = jaxepi.simulate(
@@ -82,7 +83,7 @@ def test_under_shared_noise_the_sum_solves_the_linear_equation():
     np.testing.assert_allclose(run["S"] + run["I"], wanted, rtol=1e-11)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_uniform_data_follow_the_model_without_space_far_below_the_smallest_float():
     model = sis(
         (3, 2),
@@ -101,6 +102,7 @@ def test_uniform_data_follow_the_model_without_space_far_below_the_smallest_floa
     np.testing.assert_allclose(here.total("S"), there["S"], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_whole_scheme_is_second_order_in_the_step_and_chooses_a_good_one():
     model, x, matrix = sis(k_S=0.03), centres(32), laplacian(np.ones(32))
 
@@ -119,7 +121,7 @@ def test_the_whole_scheme_is_second_order_in_the_step_and_chooses_a_good_one():
     assert errors[3] < 2e-3
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_gradient_in_a_whole_field_matches_differences():
     model = sis([16], noise={"I": 0.3}, space={"correlation_length": 0.2})
     alpha, turn = 1 + np.cos(np.pi * centres(16)), np.random.default_rng(0).normal(size=16)

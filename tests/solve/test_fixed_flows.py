@@ -61,7 +61,7 @@ def test_each_dose_that_leaves_the_stock_reaches_a_person(people, stock, deliver
     assert run["V"][0] + run["K"][0] == pytest.approx(supply)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_shared_doses_end_with_everyone_vaccinated_and_keep_their_derivative():
     model = Model(
         initial={"S": 6000, "R": 3000, "V": 0},
@@ -93,7 +93,7 @@ def test_an_epidemic_under_a_campaign_converges_at_second_order():
     assert errors[1] < min(errors[0] / 40, 1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_ward_stays_just_full():
     model = Model(
         initial={"W": 500, "H": 0},

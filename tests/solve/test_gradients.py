@@ -41,7 +41,7 @@ def test_gradients_are_finite_in_an_empty_population():
     assert np.isfinite(jax.tree.leaves(slopes)).all()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_forward_mode_and_vmap_agree_with_reverse_mode():
     model, levels = closed_sir(S="sigma / 2", I="sigma"), jnp.array([0, 0.3])
     expected = [reverse(model.replace(sigma=level)).parameters["sigma"] for level in levels]
@@ -85,7 +85,7 @@ def test_the_loop_has_the_derivatives_of_a_scan(checkpoints, chunk):
 
 
 @pytest.mark.parametrize("fixed_times", [False, True])
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_gradient_in_switching_rates_is_unbiased_with_three_regimes(fixed_times):
     base = growth(rates=[[0, "a", "b"], ["c", 0, 1], [2, 0.5, 0]]).replace(
         birth=[0, 1, 0.3], sigma=0

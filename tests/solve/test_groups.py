@@ -143,6 +143,7 @@ def sirs(force, **tables):
     )
 
 
+@pytest.mark.slow
 def test_equal_groups_follow_the_paths_of_the_model_without_groups():
     # Two ages and two regimes, so that nothing can be told by its length.
     mixing = by(["age", "age"], [[0.7, 0.3], [0.3, 0.7]])
@@ -165,7 +166,7 @@ def test_noise_by_patch_is_shared_by_ages_and_independent_between_patches():
     np.testing.assert_allclose(scaled, np.eye(3), atol=4 * (2 / 4000) ** 0.5)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_order_of_axes_and_of_labels_changes_nothing():
     tables = region().to_tables()
     tables["groups"] = {"patch": PATCHES[::-1], "age": AGES[::-1]}
@@ -255,7 +256,7 @@ def test_a_condition_by_group_switches_each_group_and_one_on_a_sum_switches_all(
     assert run.active("national").tolist() == [[False, True]]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_equal_dates_by_group_each_have_their_own_derivative():
     model = jaxepi.Model(
         groups={"age": AGES},
@@ -270,7 +271,7 @@ def test_equal_dates_by_group_each_have_their_own_derivative():
     np.testing.assert_allclose(jax.grad(given)(jnp.array([1.05, 1.05])), [-1, -10])
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_doses_are_shared_among_the_groups_that_are_left():
     model = jaxepi.Model(
         groups={"age": AGES},

@@ -80,8 +80,8 @@ def test_noise_on_transmission_has_the_right_law_and_conserves_people_at_any_ste
     assert shares(model.replace(s=30.0, beta=50.0), 1.0).min() > 0
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["white", "gamma"])
+@pytest.mark.long
 def test_the_gradient_in_the_level_is_that_of_the_law(kind):
     def squares(level):
         model = sis(noise={"beta": {kind: "s"}}).replace(s=level)
@@ -91,6 +91,7 @@ def test_the_gradient_in_the_level_is_that_of_the_law(kind):
     assert near(jax.jvp(squares, (LEVEL,), (1.0,))[1][:, -1], (above - below) / 2e-4)
 
 
+@pytest.mark.slow
 def test_walks_sources_and_scales_have_their_closed_forms():
     model = jaxepi.Model(
         initial={"A": 1, "B": 1, "C": 1, "D": 1, "E": 1, "F": 1, "G": 0},
@@ -126,7 +127,7 @@ def test_walks_sources_and_scales_have_their_closed_forms():
     assert np.allclose(run["F -> G"], run["G"])
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_groups_share_one_noise_unless_it_is_by_group():
     model = sis(
         groups={"patch": ["a", "b"]},
@@ -149,7 +150,7 @@ def test_groups_share_one_noise_unless_it_is_by_group():
     assert near(np.diff(run.log("rho")[:, -1])[:, 0] ** 2, 2)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_white_noise_settles_to_the_stationary_density_of_gray_et_al():
     people, beta, removal, level = 100, 0.5, 45, 0.02
     model = sis(
@@ -166,7 +167,7 @@ def test_white_noise_settles_to_the_stationary_density_of_gray_et_al():
     assert stats.kstest(run["I"][:, -1], lambda at: np.interp(at, x, below)).pvalue > 1e-3
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_walk_is_in_the_state_of_the_particle_filter():
     model = sis(parameters={"beta": 2, "g": 1, "rho": 1}, noise={"rho": {"walk": 0.3, "pull": 0.2}})
     times, seen = np.arange(1.0, 7), np.array([0.2, 0.5, 0.4, 0.9, 0.7, 0.3])

@@ -61,7 +61,7 @@ def test_each_kind_of_table_has_its_values_and_its_area():
     assert run["smooth"][0, 1:4] == pytest.approx(PchipInterpolator(times, values)([2.7, 3, 4.4]))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_values_of_a_table_have_a_gradient_under_switching():
     model = Model(
         initial={"X": 0},
@@ -159,7 +159,7 @@ def test_a_vanishing_infection_keeps_its_depth_through_events_until_an_import():
     assert logs[3] == pytest.approx(np.log(3))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_random_events_are_poisson_and_their_rate_has_a_gradient():
     model = Model(
         initial={"X": 0},
@@ -199,7 +199,7 @@ def braked(high):
             return state[0]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_an_intervention_that_the_state_switches_is_right_with_its_gradient():
     model = Model(**SIR, parameters={"beta": 0.5, "high": 80}, interventions=BRAKE)
 
@@ -211,7 +211,7 @@ def test_an_intervention_that_the_state_switches_is_right_with_its_gradient():
     assert slope == pytest.approx((braked(80.001) - braked(79.999)) / 0.002, rel=2e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_under_noise_that_gradient_is_refused():
     model = Model(
         **SIR, parameters={"beta": 0.5, "high": 80}, interventions=BRAKE, noise={"I": 0.1}
@@ -224,7 +224,7 @@ def test_under_noise_that_gradient_is_refused():
         jax.grad(lambda m: simulate(m, [0, 30], key=KEY, dt=0.05)["S"].sum())(model)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_outputs_are_read_between_the_saved_times():
     outputs = {
         "ill": "2 * I",
@@ -251,7 +251,7 @@ def test_outputs_are_read_between_the_saved_times():
     assert slope == pytest.approx((peak(0.501).x - peak(0.499).x) / 0.002, rel=5e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_uniform_space_follows_the_path_without_space():
     tables = SIR | {
         "parameters": {"beta": 0.5, "high": 80},

@@ -38,7 +38,7 @@ def occupation(generator, time):
     ],
     ids=["fast", "absorbing", "three", "ten"],
 )
-@pytest.mark.slow
+@pytest.mark.long
 def test_occupation_times_and_regimes_have_their_exact_law(rates):
     model = timer(rates)
     generator = np.asarray(model.generator())

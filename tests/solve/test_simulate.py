@@ -59,7 +59,7 @@ def test_noise_is_fresh_at_every_step_of_a_late_start_in_float32():
 
 
 @pytest.mark.parametrize("name", ["siqrs-fig3", "sisv-4.1"])
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_seed_gives_the_same_first_paths_however_many_follow(name):
     model = jaxepi.load(name).model
     few, again, many = (simulate(model, TIMES, key=KEY, paths=n, dt=0.5) for n in (4, 4, 400))
@@ -69,6 +69,7 @@ def test_a_seed_gives_the_same_first_paths_however_many_follow(name):
     np.testing.assert_array_equal(few.regime, many.regime[:4])
 
 
+@pytest.mark.slow
 def test_float32_follows_the_same_paths():
     wide = simulate(siqrs(), TIMES, key=KEY, paths=4, dt=0.5)
     with jax.enable_x64(False):

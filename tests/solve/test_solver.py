@@ -42,6 +42,7 @@ def on_shared_paths(solver, steps):
     return jax.vmap(solve)(jax.random.split(KEY, 64))
 
 
+@pytest.mark.slow
 def test_strong_order_is_one_and_the_limit_is_milsteins():
     limit = on_shared_paths(diffrax.ItoMilstein(), FINE)
     steps = np.array([16, 32, 64, 128, 256, FINE])
@@ -50,6 +51,7 @@ def test_strong_order_is_one_and_the_limit_is_milsteins():
     assert errors[-1] < 1e-3 * limit.mean()
 
 
+@pytest.mark.slow
 def test_weak_order_is_two():
     # The change on halving the step, on shared Brownian paths, falls as the weak error does.
     steps, changes = [1 / 16, 1 / 32, 1 / 64], []
@@ -73,6 +75,7 @@ def test_the_noise_factor_is_the_exponential_to_rounding():
     assert ends[0] == 1 and 0 <= ends[1] < 1e-300 and np.isnan(ends[2])
 
 
+@pytest.mark.slow
 def test_merged_half_steps_have_the_law_of_separate_ones():
     merged, apart = (
         plan(siqrs(), [0, 1], key=jax.random.key(seed), dt=0.25, halved=halved).run(200_000)
@@ -124,6 +127,7 @@ def test_every_solver_solves_the_ito_equation(solver):
     assert_mean(run.log("I")[:, -1] / 20, -0.08)
 
 
+@pytest.mark.slow
 def test_a_stock_solver_follows_switching_regimes():
     model = jaxepi.load("sisv-4.2").model
     ours, heun = (

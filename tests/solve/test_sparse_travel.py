@@ -39,14 +39,14 @@ def test_new_links_are_followed_without_a_new_model():
         np.testing.assert_allclose(final(model.replace(rail=rail)), exact(ROAD + rail), rtol=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_formula_that_fills_the_zeros_in_skips_none():
     rates = "road + max(road, 0.01)"
     expected = exact(ROAD + np.maximum(ROAD, 0.01))
     np.testing.assert_allclose(final(network(rates)), expected, rtol=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_link_that_is_not_there_has_its_derivative():
     slopes = jax.grad(lambda model: final(model)[3])(network("road")).parameters["road"]
     change = np.zeros_like(ROAD)

@@ -103,7 +103,7 @@ def test_the_derivative_in_a_date_holds_wherever_the_date_falls():
         assert slope(date) == pytest.approx(expected, rel=2e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_dates_that_coincide_each_keep_their_own_derivative():
     flows = {"-> X": "2 * (t > a) + 5 * (t**2 < b) + 11 * (t < c)"}
     model = Model(initial={"X": 0}, flows=flows, parameters={"a": 3, "b": 16, "c": 3})

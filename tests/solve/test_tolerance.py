@@ -37,6 +37,7 @@ def test_every_compartment_and_count_is_within_the_tolerance(tolerance):
     np.testing.assert_allclose(values[:4].sum(axis=0), 1e7, rtol=1e-13)
 
 
+@pytest.mark.slow
 def test_gradients_under_vmap_are_those_of_finite_differences():
     def last(beta):
         return jaxepi.simulate(seirs().replace(beta=beta), [0, 100], tolerance=1e-8)["R"][0, -1]
@@ -87,6 +88,7 @@ def test_a_compartment_that_runs_out_stays_at_zero_and_one_that_fades_keeps_its_
     assert float(run.log("I")[0, -1]) == pytest.approx(-2000, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_the_command_takes_a_tolerance(command):
     found = command("simulate", "sir", "--set", "sigma=0", "--tolerance", 1e-8, "--json")
     assert 0 < found["step_error"] < 5e-8

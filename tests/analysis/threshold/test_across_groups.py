@@ -100,7 +100,7 @@ def patches(ages, count, axes=("age", "patch"), **tables):
     return model, new, 0.2 * np.eye(ages * count) - np.kron(np.eye(ages), generator.T)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_travel_among_too_many_groups_for_a_matrix_gives_the_same_numbers():
     model, new, transitions = patches(4, count := 70, ("patch", "age"))
     found, (value, right, left) = jaxepi.threshold(model), leading(new - transitions)
@@ -207,7 +207,7 @@ def test_what_groups_leave_without_an_answer_is_refused_at_once():
         jaxepi.sweep(seir(), {"beta": [1, 2]}, mean="I / N")
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_rt_follows_the_state_and_a_brake_in_each_group():
     model = seir(interventions={"brake": {"start_when": "I > 5", "scale": {"beta": 0.5}}})
     run = jaxepi.simulate(model, [0, 20, 30])
@@ -218,7 +218,7 @@ def test_rt_follows_the_state_and_a_brake_in_each_group():
     np.testing.assert_allclose(run.rt[0], expected, rtol=1e-10)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_critical_and_sweep_vary_one_entry_of_a_matrix():
     def growth(entry):
         contacts = CONTACTS.copy()
@@ -232,7 +232,7 @@ def test_critical_and_sweep_vary_one_entry_of_a_matrix():
     assert abs(growth(float(root.value))) < 1e-12
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_seasons_in_births_and_contacts_give_the_exponent_of_plain_integration():
     flows = {
         "S -> I": "0.04 * (1 + 0.5 * cos(t)) * S * (C @ (I / P))",
@@ -251,7 +251,7 @@ def test_seasons_in_births_and_contacts_give_the_exponent_of_plain_integration()
     np.testing.assert_allclose(found.value, expected, rtol=1e-8)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_independent_noise_in_each_group_gives_the_written_out_models_exponent():
     entries, names = sir_jacobian(PEOPLE) + np.diag(RECOVERY), ["A", "B", "D"]
     flows = {f"{name} ->": f"{rate} * {name}" for name, rate in zip(names, RECOVERY, strict=True)}
@@ -269,7 +269,7 @@ def test_independent_noise_in_each_group_gives_the_written_out_models_exponent()
     assert abs(first.value - second.value) < 4 * np.hypot(first.stderr, second.stderr)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_long_run_means_by_group_are_the_endemic_equilibrium():
     model = sir({"-> S": 60, "S ->": "0.1 * S"}, {"I": 1})
     found = jaxepi.long_run(model, expressions={"all": "sum(I)"})

@@ -159,7 +159,7 @@ def test_a_listed_count_of_the_dead_carries_nothing_and_a_listed_ward_is_a_dead_
     assert (growth.value, *growth.r0) == pytest.approx((-0.05, 0.2))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_r0_is_known_when_a_fixed_number_of_doses_leaves_no_one_susceptible():
     flows = {
         "-> S": "1",
@@ -195,7 +195,7 @@ def in_space(flows, **tables):
     return declared({"S": "x", "I": 0.01}, "I", flows, space=space, **tables)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_an_outbreak_before_the_long_run_is_seen_in_space():
     growth = threshold(in_space({}, noise={"I": 0.2}))
     rates = laplacian(np.full(8, 0.05)) + np.diag(2 * (centres(8) + 0.01) - 0.5)

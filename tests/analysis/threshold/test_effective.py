@@ -9,6 +9,7 @@ import jaxepi
 TIMES = np.linspace(0, 40, 9)
 
 
+@pytest.mark.slow
 def test_rt_follows_the_regime_a_table_a_window_and_a_switch():
     model = jaxepi.Model(
         initial={"S": 990, "E": 0, "I": "seed", "R": 0},

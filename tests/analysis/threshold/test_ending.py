@@ -67,6 +67,7 @@ def campaign(**tables):
     return sir(flows=flows, events=events, **tables)
 
 
+@pytest.mark.slow
 def test_a_closed_population_keeps_what_a_campaign_did():
     growth, left = threshold(campaign()), 0.5 * np.exp(-0.4)
     assert growth.value == pytest.approx(0.6 * left - 0.2, abs=1e-10)
@@ -76,14 +77,14 @@ def test_a_closed_population_keeps_what_a_campaign_did():
     assert growth.gradient["share"] == pytest.approx(-2 * 0.6 * left)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_under_a_trace_a_population_may_turn_out_to_be_closed():
     model = sir(events=[{"at": "day", "move": {"S -> V": "share * S"}}])
     rates = jax.vmap(lambda mu: threshold(model.replace(mu=mu)).value)(np.array([0, 0.01]))
     np.testing.assert_allclose(rates, [0.1, 0.4])
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_same_rules_hold_in_space_and_with_hidden_regimes():
     space = {"size": [1], "cells": [4], "diffusion": {"I": 0.1}}
     tables = table("hold") | halving(start_when="I > 0.005")

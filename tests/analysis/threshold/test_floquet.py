@@ -57,7 +57,7 @@ def test_a_season_is_exact_with_its_gradient_and_an_r0_that_agrees_with_the_verd
     assert growth.gradient["year"] == pytest.approx(by_year / 2, rel=1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_season_can_be_mapped_and_differentiated_in_float32_and_lowers_for_cuda():
     with jax.enable_x64(False):
         model = seir(WAVES, beta=0.158, year=360)
@@ -88,7 +88,7 @@ def test_school_terms_are_exact_and_have_a_derivative_in_their_dates():
     assert growth.gradient["opens"] == pytest.approx(0, abs=1e-10)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_weekends_within_terms_repeat_after_seven_years():
     growth = threshold(seir("where(t % 365 < 250 and floor(t) % 7 < 5, 0.4, 0.05)"))
     expected = by_pieces(lambda t: 0.4 if t % 365 < 250 and t % 7 < 5 else 0.05, range(2556))
@@ -116,6 +116,7 @@ SEASON = "(1 + 0.8 * cos(2 * pi * t / 50))"
     ],
     ids=["births", "no net growth", "logistic"],
 )
+@pytest.mark.long
 def test_mosquitoes_that_follow_the_seasons(flows, drift):
     def field(t, m):
         return drift(m, 1 + 0.8 * np.cos(2 * np.pi * t / 50))
@@ -138,6 +139,7 @@ def sis(flows, **tables):
 
 
 @pytest.mark.parametrize("births", [pytest.param(0.02, marks=pytest.mark.slow), None])
+@pytest.mark.long
 def test_a_yearly_campaign_in_a_closed_or_growing_population(births):
     flows = {"S -> V": "rate * S * (t % 365 < 0.5)", "V -> S": "0.001 * V"}
     flows |= {"-> S": f"{births} * (S + I + V)"} if births else {}
@@ -184,7 +186,7 @@ def test_a_period_that_the_flows_do_not_have_is_refused(rate, period):
             analysis(model, period=period)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_period_is_taken_where_only_values_show_it_and_is_checked_under_jit():
     def recovery(I, t, gamma):
         return gamma * I * jnp.interp(t % 12, jnp.array([0.0, 4, 12]), jnp.array([1.0, 3, 1]))

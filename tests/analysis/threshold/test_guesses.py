@@ -18,6 +18,7 @@ FIRST, SECOND = (jaxepi.load(f"hidden-6.{k}").model for k in (1, 2))
     ],
     ids=["6.1", "6.2"],
 )
+@pytest.mark.slow
 def test_the_examples_have_their_reference_values(model, truth, guesses, flips):
     found = jaxepi.compare_guesses(model, key=KEY)
     assert float(found.truth.value) == pytest.approx(truth, abs=2e-6)
@@ -35,6 +36,7 @@ def test_the_report_warns_where_a_guess_flips_the_verdict():
     assert "Warning: assuming regime 0 flips the verdict" in text
 
 
+@pytest.mark.slow
 def test_the_filtered_threshold_differs_where_the_regime_moves_the_disease_free_state():
     model = jaxepi.Model(
         model="sis",
@@ -52,6 +54,7 @@ def test_the_filtered_threshold_differs_where_the_regime_moves_the_disease_free_
     assert "the filtered model flips the verdict" in found.warnings[-1]
 
 
+@pytest.mark.slow
 def test_simulating_the_filter_confirms_the_threshold_of_example_6_1():
     found = jaxepi.threshold(jaxepi.filtered(FIRST), method="monte-carlo", tolerance=3e-3)
     assert abs(found.value + 1.745030) < 3.5 * found.stderr
@@ -73,7 +76,7 @@ def test_certainty_stands_in_for_the_belief_only_where_that_keeps_lambda(values,
     assert (with_certainty(model) is not model) == kept
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_gradient_of_the_filtered_threshold_in_a_rate_is_that_of_its_formula():
     slope = jax.grad(lambda q1: jaxepi.threshold(jaxepi.filtered(FIRST).replace(q1=q1)).value)(5.0)
     assert float(slope) == pytest.approx(25 / 30**2 * (2.075 - 0.095183), rel=1e-5)

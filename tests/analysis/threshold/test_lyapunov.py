@@ -41,7 +41,7 @@ def three_regimes(seed=0):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_seir_under_noise_and_switching_has_its_reference_value():
     model = seir(
         parameters={"beta": [0.6, 3]},
@@ -65,7 +65,7 @@ def test_a_regime_that_is_left_for_good_does_not_count():
     assert abs(found.value - (0.6**0.5 - 1.1)) < 3.5 * found.stderr < 1e-2
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_errors_are_honest_over_random_models():
     scores = []
     for seed in range(120):
@@ -76,6 +76,7 @@ def test_errors_are_honest_over_random_models():
     assert 77.8 < np.sum(np.square(scores)) < 173.6
 
 
+@pytest.mark.slow
 def test_a_coarse_step_and_a_short_run_show_in_the_error():
     model, options = three_regimes(), {"method": "monte-carlo", "paths": 512}
     expected = threshold(model).value
@@ -98,7 +99,7 @@ def test_the_verdict_is_undecided_when_the_interval_holds_zero():
     assert threshold(critical, method="monte-carlo", paths=512).verdict == "undecided"
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_gradient_is_unbiased_in_the_rates_of_three_regimes():
     model = three_regimes(1).replace(beta=[0.5, 4, 1.5])
     found, expected = (
@@ -111,6 +112,7 @@ def test_the_gradient_is_unbiased_in_the_rates_of_three_regimes():
     assert max(abs(expected[name]) / found.gradient_stderr[name] for name in "abcd") > 15
 
 
+@pytest.mark.slow
 def test_heavy_tails_are_reported():
     with pytest.warns(AccuracyWarning, match="heavy tail"):
         found = threshold(jaxepi.load("sisv-4.1").model, method="monte-carlo", paths=2048)
@@ -118,6 +120,7 @@ def test_heavy_tails_are_reported():
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_simulated_decay_agrees_on_random_models(seed):
     model = three_regimes(seed)
     measured, expected = jaxepi.decay_rate(model, key=jax.random.key(seed)), threshold(model)
@@ -164,7 +167,7 @@ def predator_and_prey(deaths, births):
     return Model(initial={"S": 3, "I": 1e-100, "P": 1}, infected=["I"], flows=flows)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_limit_cycle_is_averaged_over_with_an_honest_error():
     def field(_, x):
         eaten = x[0] * x[1] / (1 + x[0])
@@ -188,7 +191,7 @@ def test_the_centre_of_a_neutral_cycle_is_no_equilibrium_and_does_not_shrink_the
         threshold(model, method="exact")
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_flows_that_jump_in_time_have_an_honest_error_and_their_r0():
     term = "0.05 * S * I * (sin(t) > sqrt(0.5))"  # A quarter of the time.
     flows = {"-> S": "1", "S ->": "0.1 * S", "S -> I": term, "I ->": "0.3 * I"}

@@ -86,7 +86,7 @@ def assert_grows_as_simulated(model, **options):
     assert abs(growth.value - slopes.mean()) < 4 * np.hypot(growth.stderr, slopes.std() / 512**0.5)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_threshold_of_several_stages_is_the_slope_of_simulated_paths():
     noise = {name: {"sigma": 0.5, "source": "weather"} for name in "EI"}
     noise |= {"beta": {"white": 0.7}}
@@ -95,7 +95,7 @@ def test_the_threshold_of_several_stages_is_the_slope_of_simulated_paths():
     assert_grows_as_simulated(model, paths=512, until=64, dt=1 / 64)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_in_space_a_uniform_factor_is_exact_and_a_local_one_is_simulated():
     tables = SIS | {
         "initial": {"S": 1e30, "I": 1},
@@ -108,8 +108,8 @@ def test_in_space_a_uniform_factor_is_exact_and_a_local_one_is_simulated():
     assert_grows_as_simulated(model.replace(k="0.1 + x"), paths=64, until=100, dt=0.25)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("level", [0.6, 1.5])
+@pytest.mark.long
 def test_white_noise_that_stops_at_an_empty_stage_has_the_growth_of_a_reflected_diffusion(level):
     """u = E / I follows du = (β − (a − g) u − a u²) dt + s dW above 0, and λ = a E[u] − g."""
     beta, a, g = 0.5, 1 / 3, 0.25

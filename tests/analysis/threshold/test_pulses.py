@@ -21,6 +21,7 @@ def slope(function, at):
     return (function(at + 1e-5) - function(at - 1e-5)) / 2e-5
 
 
+@pytest.mark.slow
 def test_pulse_vaccination_is_exact_with_its_gradient():
     model = jaxepi.load("pulse-vaccination").model
     growth = threshold(model)
@@ -63,6 +64,7 @@ def screened_growth(day=2.0, divisor=1.0):
     return np.log(abs(np.linalg.eigvals(week)).max()) / 7
 
 
+@pytest.mark.slow
 def test_pulses_that_move_the_infected_within_a_window_that_repeats():
     growth = threshold(screened())
     assert (growth.method, growth.infected) == ("exact", ("E", "I", "Q"))
@@ -72,7 +74,7 @@ def test_pulses_that_move_the_infected_within_a_window_that_repeats():
     assert len(growth.assumptions) == 2
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_simulation_carries_pulses_down_to_the_logarithmic_scale():
     growth = threshold(screened().replace(beta=0.15), method="monte-carlo", until=5600)
     assert abs(growth.value - screened_growth(divisor=2)) < 4 * growth.stderr < 2e-3
@@ -89,7 +91,7 @@ def renewed(events, **tables):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_random_events_on_the_susceptible_and_the_infected():
     model = renewed([{"rate": "pace", "move": {"S ->": "0.5 * S", "I ->": "0.4 * I"}}])
     growth = threshold(model, key=jax.random.key(1), paths=1024)
@@ -100,7 +102,7 @@ def test_random_events_on_the_susceptible_and_the_infected():
     assert abs(growth.gradient["pace"] - expected) < 4 * growth.gradient_stderr["pace"] < 0.3
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_pulses_under_noise_have_the_growth_of_the_mean():
     events = [{"at": 0, "every": 2, "move": {"S ->": "0.5 * S", "I ->": "0.4 * I"}}]
     after = 0.5 * np.expm1(1) / (np.expm1(1) + 0.5)
@@ -110,7 +112,7 @@ def test_pulses_under_noise_have_the_growth_of_the_mean():
     assert abs(growth.value - expected) < 4 * growth.stderr < 0.03
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_fixed_number_of_doses_in_each_pulse():
     growth = threshold(renewed([{"at": 1, "every": 2, "move": {"S ->": 0.3}}]))
     assert growth.method == "exact"

@@ -86,7 +86,7 @@ def test_switching_without_noise_follows_its_beta_law(q):
     assert found.value == pytest.approx(np.average(means, weights=[1.5, q]) - 3.125, abs=1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_kink_refines_the_grid_and_a_jump_warns():
     law, values = stats.invgamma(3, scale=40), {"A": 20, "sigma": 1}
     found = threshold(model_of("beta * min(S, 30)").replace(**values))
@@ -112,7 +112,7 @@ def test_a_population_near_extinction_keeps_the_mass_below_the_grid(sigma):
     assert found.value == pytest.approx(3 * max(2 - sigma**2 / 2, 0) - 3.125, abs=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_under_switching_that_mass_counts_as_error():
     model = model_of(drift=("A * S", "mu * S**2"), switching=True)
     model = model.replace(A=[1, 5], mu=[1, 1], beta=[3, 3], m=[0, 0])  # A is 2 on average.
@@ -134,7 +134,7 @@ def test_a_population_that_grows_for_ever_has_no_law():
 
 
 @pytest.mark.parametrize("switching", [False, True])
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_gradient_matches_differences_and_is_flat_at_zero_noise(switching):
     model = model_of(switching=switching)
     for name, slope in threshold(model).gradient.items():
@@ -149,7 +149,7 @@ def test_the_gradient_matches_differences_and_is_flat_at_zero_noise(switching):
 
 
 @pytest.mark.parametrize(("switching", "expected"), [(False, -0.518263), (True, 0.47045)])
-@pytest.mark.slow
+@pytest.mark.long
 def test_float32_works_under_vmap(switching, expected):
     with jax.enable_x64(False):
         model = model_of(switching=True) if switching else jaxepi.load("sirs-fig6").model

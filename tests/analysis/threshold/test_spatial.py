@@ -53,7 +53,7 @@ def dense_seir(cells, size, A=3e7, k=0.05):
     return new, np.block([[2 * one, 0 * one], [-2 * one, leaving]])
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_several_infected_on_an_uneven_disease_free_state_match_dense_algebra():
     grid = [5, 7], [1.0, 2.0]
     found, (new, transitions) = jaxepi.threshold(seir(*grid)), dense_seir(*grid)
@@ -168,7 +168,7 @@ def brute_force(sigma, paths=400, steps=4000, dt=0.025):
 
 
 @pytest.mark.parametrize("sigma", [0.0, 0.6])
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_lyapunov_exponent_matches_brute_force(sigma):
     found = jaxepi.threshold(wandering().replace(sigma=sigma), key=KEY)
     wanted, stderr = brute_force(sigma)
@@ -179,7 +179,7 @@ def test_the_lyapunov_exponent_matches_brute_force(sigma):
     assert found.value < top_eigenvalue(means + np.kron([[-0.5, 1.5], [0.5, -1.5]], np.eye(16)))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_sampling_and_its_gradient_agree_with_the_eigenvalue_where_both_apply():
     model = wandering().replace(sigma=0.0, alpha="1 + cos(pi * x)")
     exact, sampled = jaxepi.threshold(model), jaxepi.threshold(model, method="monte-carlo")

@@ -101,7 +101,7 @@ def test_what_cannot_be_counted_is_explained(read, text, options, message):
         read(text, count_rows=True, **options)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_fit_counts_a_list_by_flag_or_by_key(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     # Halving each day, so the rate is log 2.

@@ -64,7 +64,7 @@ def test_the_predictive_of_a_conjugate_posterior_is_negative_binomial(conjugate)
     np.testing.assert_allclose(ahead.quantiles["cases"][:, -1], expected, atol=1)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_particle_chains_draw_from_the_posterior_of_a_thinned_count():
     observe = OBSERVE | {"family": "binomial", "size": "count", "mean": "0.5 * count"}
     fitted = jaxepi.fit(
@@ -99,7 +99,7 @@ def test_a_posterior_that_cannot_be_drawn_names_the_cause(prior, options, cause)
         jaxepi.fit(arrivals(prior), DATA, observe=OBSERVE, **options)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_published_posterior_of_the_boarding_school():
     for name, (value, stderr) in summary(sample_r0(KEY, 1000)).items():
         assert stderr < 0.05

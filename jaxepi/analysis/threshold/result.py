@@ -208,8 +208,8 @@ class Threshold(eqx.Module, export.Tabulated):
 
         Example:
             >>> growth = jaxepi.threshold(jaxepi.load("siqs-3.1").model)
-            >>> print(growth.r0.round(3), growth.r0_with_noise.round(3))
-            [0.889] [0.194]
+            >>> print(f"{growth.r0[0]:.3f} {growth.r0_with_noise[0]:.3f}")
+            0.889 0.194
         """
         return self._force(self._r0_with_noise)
 

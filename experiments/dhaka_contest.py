@@ -1,8 +1,8 @@
 """The maximum of the Dhaka cholera likelihood from a random start in the published box.
 
-pypomp's own filter scores each estimate, as its Euler step lowers the value by about 2. The median
-of its 100 published searches on a GPU is −3745.77, and their best −3744.17. With --peer, its
-iterated filtering runs here from the same start, for twice as long as jaxepi took.
+pypomp's own filter scores each estimate, as its Euler step lowers the value by several units.
+The median of its 100 published searches on a GPU is −3745.77, and their best −3744.17. With --peer,
+its iterated filtering runs here from the same start, for twice as long as jaxepi took.
 
 DEATHS and COVARIATES are as for `experiments.dhaka`.
 """
@@ -48,8 +48,9 @@ def _theta(model: jaxepi.Model) -> dict[str, float]:
     return dict(pypomp.models.dhaka().theta[0]) | {BOX[n][0]: own for n, own in values.items()}
 
 
-def _score(theta: dict[str, float], report: Report) -> tuple[float, float]:
-    struct = pypomp.models.dhaka(dt=None, nstep=20).to_struct()
+def _score(theta: dict[str, float], report: Report, steps: int = 20) -> tuple[float, float]:
+    """By pypomp's filter, with so many Euler steps a month."""
+    struct = pypomp.models.dhaka(dt=None, nstep=steps).to_struct()
     values = jnp.array([[theta[name] for name in struct.param_names]])
     keys = jax.random.split(report.key(), report.size(10, 4))[None]
     logliks = pypomp.functional.pfilter(struct, values, 5000, keys)["logLik"]
@@ -90,6 +91,8 @@ def contest(files: argparse.Namespace, report: Report) -> None:
     report.add("jaxepi: by its own filter", simulated=(fitted.loglik, fitted.stderr))
     scored = _score(_theta(fitted.model), report)
     report.add("jaxepi: by pypomp's filter", printed="-3745.77", simulated=scored)
+    finer = _score(_theta(fitted.model), report, 80)
+    report.add("jaxepi: by pypomp's filter, at a quarter of its step", simulated=finer)
     if files.peer:
         scored = _score(_iterated(_theta(model), 2 * seconds, report), report)
         report.add("pypomp, in twice that time", simulated=scored)

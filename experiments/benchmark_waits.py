@@ -89,12 +89,12 @@ def many_compartments() -> Iterator[Row]:
 def first_answers() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
-        imports = min(processes.run("-c", "import jax, diffrax", cache=folder)[0] for _ in range(3))
         for number, (command, target) in enumerate(COMMANDS.items()):
             words = ["-m", "jaxepi", *command.split()]
             words += {"run": ["--out", scratch], "fit": ["--figure", f"{scratch}/fit.png"]}.get(
                 words[2], []
             )
+            imports = processes.import_seconds(folder)  # Anew, as a machine's speed drifts.
             seconds = processes.run(*words, cache=folder / str(number))[0]
             measure = f"the first `jaxepi {command}`, against importing JAX and Diffrax"
             yield costs(measure, seconds, imports, target, "s")

@@ -1,5 +1,5 @@
 """`python -m jaxepi`."""
 
-from jaxepi.cli.main import main
+from jaxepi.cli.main import as_process
 
-raise SystemExit(main())
+raise SystemExit(as_process())

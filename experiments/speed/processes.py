@@ -1,12 +1,15 @@
 """Measures of whole processes: start-up, compile time, peak memory, and peers that live apart."""
 
 import argparse
+import compileall
 import json
 import os
 import subprocess
 import sys
 import time
 from pathlib import Path
+
+import jaxepi
 
 
 def run(*arguments: str, cache: Path) -> tuple[float, float, str]:
@@ -28,6 +31,12 @@ def run(*arguments: str, cache: Path) -> tuple[float, float, str]:
     return time.perf_counter() - began, kibibytes / 1024, output
 
 
+def import_seconds(cache: Path) -> float:
+    """For importing JAX and Diffrax. It also gives jaxepi the bytecode that pip gave them."""
+    compileall.compile_dir(Path(jaxepi.__file__).parent, quiet=1)
+    return min(run("-c", "import jax, diffrax", cache=cache)[0] for _ in range(3))
+
+
 def summary(paths: int, steps: int, cache: Path) -> tuple[float, float]:
     """Seconds and peak MiB of `jaxepi simulate` on the workload."""
     flags = f"--paths {paths} --until 2 --dt {2 / steps} --points 5"
@@ -44,11 +53,9 @@ def summary(paths: int, steps: int, cache: Path) -> tuple[float, float]:
 def repeated_demo(cache: Path) -> tuple[float, float]:
     """Seconds for a repeated `jaxepi run`, and for importing JAX and Diffrax."""
     demo = ["-m", "jaxepi", "run", "sisv-4.2", "--out", str(cache / "demo")]
+    imports = import_seconds(cache)
     _, *again = (run(*demo, cache=cache)[0] for _ in range(4))
-    return (
-        min(again),
-        min(run("-c", "import jax, diffrax", cache=cache)[0] for _ in range(3)),
-    )
+    return min(again), imports
 
 
 def read_options(description: str | None, *, quick: str, peers: str) -> argparse.Namespace:

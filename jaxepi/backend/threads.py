@@ -1,5 +1,6 @@
 """Running compiled programs side by side. XLA runs each on one core, and releases the GIL."""
 
+import contextlib
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
@@ -12,22 +13,42 @@ A = TypeVar("A")
 T = TypeVar("T")
 
 
+def _usable_cores() -> int:
+    """1 if the programs are for a GPU, or use several devices."""
+    alone = jax.device_count() == 1 or jax.default_device.value is not None
+    return cores() if on_cpu() and alone else 1
+
+
+def _for_a_thread(work: Callable[..., T]) -> Callable[..., T]:
+    """`work`, run to its end with this thread's settings: those made by a `with` are local."""
+    wide, device = jax.config.read("jax_enable_x64"), jax.default_device.value
+
+    def finished(*args: object) -> T:
+        with jax.enable_x64(wide), jax.default_device(device):
+            return jax.block_until_ready(work(*args))
+
+    return finished
+
+
 def in_threads(work: Callable[[A], T], items: Sequence[A]) -> Iterator[T]:
     """`map(work, items)`, with a thread on each core unless the programs use several devices."""
-    # Settings made by a `with` are local to a thread.
-    wide, device = jax.config.read("jax_enable_x64"), jax.default_device.value
-    alone = jax.device_count() == 1 or device is not None
-    workers = min(cores(), len(items)) if on_cpu() and alone else 1
-    if workers <= 1:
+    if (workers := min(_usable_cores(), len(items))) <= 1:
         yield from map(work, items)
         return
-
-    def finished(item: A) -> T:
-        with jax.enable_x64(wide), jax.default_device(device):
-            return jax.block_until_ready(work(item))
-
     pool = ThreadPoolExecutor(workers)
     try:
-        yield from pool.map(finished, items)
+        yield from pool.map(_for_a_thread(work), items)
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+@contextlib.contextmanager
+def rehearsing(work: Callable[[], object], *, when: bool = True) -> Iterator[None]:
+    """While the block runs, have a spare core compile the programs of `work` by running it.
+
+    Its result and its errors are dropped, so it must have no effects, and be done again later.
+    """
+    with ThreadPoolExecutor(1) as pool:
+        if when and _usable_cores() > 1:
+            pool.submit(_for_a_thread(work))
+        yield

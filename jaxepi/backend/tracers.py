@@ -1,5 +1,6 @@
 """Whether values are known now, or are being traced by a JAX transformation."""
 
+import contextlib
 import functools
 
 import jax
@@ -21,6 +22,12 @@ def is_eager(tree: object) -> bool:
     """Whether a computation on `tree` would run now, outside any JAX transformation."""
     # Inside `jit` even a constant comes back from `device_put` as a tracer.
     return is_concrete(tree) and is_concrete(jax.device_put(np.int32(0)))
+
+
+def computed_now(tree: object) -> contextlib.AbstractContextManager[object]:
+    """A context in which work on known values is done at once, even under `jit`."""
+    # Where it is not needed, JAX's context would compile each constant of a program alone.
+    return contextlib.nullcontext() if is_eager(tree) else jax.ensure_compile_time_eval()
 
 
 def with_value(value: Array, derivative_of: Array) -> Array:

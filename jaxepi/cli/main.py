@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import gc
 import importlib
 import io
 import json
@@ -145,3 +146,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("jaxepi: interrupted", file=sys.stderr)
         return 130
     return 0
+
+
+def as_process() -> int:
+    """`main`, for a process that ends with it."""
+    status = main()
+    gc.freeze()  # On its way out, Python would spend a second looking for garbage.
+    return status

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxepi.backend.cpu_kernels import on_cpu
 from jaxepi.backend.quick_compile import quick_jit
-from jaxepi.backend.threads import in_threads
+from jaxepi.backend.threads import in_threads, rehearsing
 from jaxepi.backend.tracers import is_eager
 from jaxepi.backend.types import AnyArray
 from jaxepi.errors import InputError
@@ -131,14 +131,24 @@ def descend(
 
     def step(carry: tuple) -> tuple:
         states, history, count, _ = carry
-        if vectorize or not on_cpu() or not is_eager((carry, args, key)):
-            values, gradients = measure(objective, states.trial, args, key, count)
-        else:
+        if is_apart:
             values, gradients = _side_by_side(objective, states, args, key, count)
+        else:
+            values, gradients = measure(objective, states.trial, args, key, count)
         states, *rest = update(rule, states, history, count, values, gradients, searched, key)
         return _merged(rule, states, *rest, merge) if merge else (states, *rest)
 
-    carry = step(_start(rule, starts, steps))
+    opening = _start(rule, starts, steps)
+    is_apart = not vectorize and on_cpu() and is_eager((opening, args, key))
+
+    def bookkeeping() -> None:
+        zeros = np.zeros(starts.shape, starts.dtype)
+        values = np.zeros(len(starts), starts.dtype)
+        states, *rest = update(rule, *opening[:3], values, zeros, searched, key)
+        _finish(rule, _merged(rule, states, *rest, merge)[0] if merge else states)
+
+    with rehearsing(bookkeeping, when=is_apart):
+        carry = step(opening)
     interrupted = False
     if isinstance(carry[-1], Tracer):
         carry = jax.lax.while_loop(lambda carry: carry[-1], step, carry)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxepi.backend.tracers import is_eager
+from jaxepi.backend.tracers import computed_now
 from jaxepi.backend.types import Numeric, Values
 from jaxepi.expr.algebra import derivative
 from jaxepi.expr.graph import ZERO, Expr, apply, symbol, total
@@ -247,9 +247,7 @@ def pilot_run(model: Model, start: Numeric, length: Numeric) -> Pilot:
 
 def step_now(model: Model, start: Numeric, length: Numeric) -> Array:
     """`choose_step`, as a known number if its arguments are known, even under `jit`."""
-    if is_eager((model, start, length)):  # There the context would compile each constant alone.
-        return choose_step(model, start, length)
-    with jax.ensure_compile_time_eval():
+    with computed_now((model, start, length)):
         return choose_step(model, start, length)
 
 

@@ -24,7 +24,7 @@ from jaxepi.analysis.alternatives.variants import (
     with_timeline,
 )
 from jaxepi.backend.multi_host import to_numpy
-from jaxepi.backend.tracers import is_concrete, is_eager, refusing_derivative
+from jaxepi.backend.tracers import computed_now, is_concrete, is_eager, refusing_derivative
 from jaxepi.backend.types import AnyArray, DType, Key, Numeric
 from jaxepi.errors import InputError
 from jaxepi.model.draws import Draws, GivenDraws, draw_count, read_draws
@@ -122,7 +122,7 @@ def compare(
     checked, lengths = request_checks.checked_times(times, model.calendar)
     if is_concrete(lengths) and not lengths.any():
         raise InputError("times must have a first time and a later one, such as [0, 100].")
-    with jax.ensure_compile_time_eval():
+    with computed_now(model):
         model = with_alternatives(model, alternatives)
         measured = with_timeline(model, outputs=(outputs := measures(model)))
         named = variants(measured)

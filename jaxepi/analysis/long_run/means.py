@@ -32,7 +32,7 @@ from jaxepi.analysis.long_run.course import course_of, people_of
 from jaxepi.analysis.long_run.start import first_plan, shifted
 from jaxepi.analysis.threshold import exact as exact_threshold
 from jaxepi.analysis.threshold import quadrature
-from jaxepi.backend.tracers import is_concrete
+from jaxepi.backend.tracers import computed_now, is_concrete
 from jaxepi.backend.types import Numeric
 from jaxepi.errors import AccuracyWarning, InputError, suggest
 from jaxepi.expr.algebra import at_zero
@@ -292,7 +292,7 @@ def _dies_out(model: Model) -> bool:
     """Whether λ < 0 is known without sampling, and even a large infection must then die out."""
     if not exact.is_worst_when_rare(model):
         return False
-    with jax.ensure_compile_time_eval():
+    with computed_now(model):
         if exact_threshold.applies(model):
             return bool(exact_threshold.estimate(model).value < 0)
         if not quadrature.applies(model):

@@ -54,17 +54,22 @@ def _largest(part: Linearised, number: Callable[[Sequence[str]], Array]) -> Arra
     return jnp.stack(numbers).max() if numbers else 0.0
 
 
+def _solve(matrix: Array, right: Array) -> Array:
+    """For one compartment a division, which spares the command line from importing SciPy."""
+    return right / matrix[0, 0] if len(matrix) == 1 else jnp.linalg.solve(matrix, right)
+
+
 def _spectral_number(infections: Array, jacobian: Array) -> Float[Array, ""]:
     """The spectral radius of F V⁻¹; infinite if the infection lasts without new infections."""
     units = balancing(jacobian)
     infections, transitions = units * infections, units * (infections - jacobian)
     # The time for which someone in each compartment stays infected.
     fixed = lax.stop_gradient(transitions)
-    stays = jnp.linalg.solve(fixed.T, jnp.ones(len(fixed), fixed.dtype))
+    stays = _solve(fixed.T, jnp.ones(len(fixed), fixed.dtype))
     rounding = 4 * jnp.finfo(fixed.dtype).eps * jnp.abs(fixed).max()
     ends = jnp.all((stays > 0) & (stays * rounding < 1))
     transitions = jnp.where(ends, transitions, jnp.eye(len(fixed), dtype=fixed.dtype))
-    number = perron_root(jnp.linalg.solve(transitions.T, infections.T).T)
+    number = perron_root(_solve(transitions.T, infections.T).T)
     grows = jnp.any((stays < 0) & (-stays * rounding < 1))
     return jnp.where(~ends & (grows | infections.any()), jnp.inf, number)
 

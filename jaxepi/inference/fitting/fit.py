@@ -9,6 +9,7 @@ import numpy as np
 import optax
 from jaxtyping import Array
 
+from jaxepi.backend.threads import rehearsing
 from jaxepi.backend.tracers import is_eager
 from jaxepi.errors import AccuracyWarning, InputError
 from jaxepi.inference.fitting.record import FitRecord
@@ -262,7 +263,10 @@ def _by_filter(search: Search, line: ModelTimeline, *, may_refine: bool) -> Opti
 
 
 def _exactly(search: Search, line: ModelTimeline, *, may_refine: bool) -> Optimum:
-    space, optimum = search.coordinates, search.exact(_checked_starts(search, line))
+    space = search.coordinates
+    with rehearsing(lambda: search.gradients(space.start()[None])):
+        points = _checked_starts(search, line)
+    optimum = search.exact(points)
     before, best = search.prepared, space.model(optimum.point)
     search.prepared = replicates.settle_step(best, before, search.key, may_refine=may_refine)
     if search.prepared.dt != before.dt:

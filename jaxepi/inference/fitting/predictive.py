@@ -128,7 +128,9 @@ def predictive(
     seen = np.full_like(prepared.seen, np.nan)
     seen[longer.index[: len(line.index)]] = line.rows.columns(observed.series)
     spans = prepared.spans._replace(given=prepared.spans.given._replace(seen=seen))
-    prepared = dataclasses.replace(prepared, spans=spans, checkpoints=fitted.checkpoints)
+    prepared = dataclasses.replace(
+        prepared, spans=spans, checkpoints=fitted.checkpoints, is_adaptive=fitted.is_adaptive
+    )
 
     key = jax.random.fold_in(key, 1 << 18)
     random = generator(key)

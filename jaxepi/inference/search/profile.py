@@ -10,7 +10,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
 
 from jaxepi.inference.search.intervals import Z95, covariance
 from jaxepi.inference.search.maximum import Optimum, Search
@@ -33,6 +32,8 @@ class Ridge(NamedTuple):
 
 def _best_with(search: Search, optimum: Optimum, point: np.ndarray, free: np.ndarray) -> Ridge:
     """Maximise over the `free` coordinates, in units in which the curvature is about 1."""
+    from scipy.optimize import minimize  # Slow to import, and most fits need no profile.
+
     curvatures, axes = np.linalg.eigh(optimum.information[np.ix_(free, free)])
     basis = np.eye(len(point))[:, free] @ (axes / np.sqrt(np.maximum(np.abs(curvatures), 1)))
     met = []

@@ -17,7 +17,8 @@ from jaxtyping import Array
 from jaxepi.analysis.averages.request import Request
 from jaxepi.analysis.threshold.result import INTERVAL
 from jaxepi.backend.placement import pinned
-from jaxepi.backend.tracers import is_concrete
+from jaxepi.backend.threads import rehearsing
+from jaxepi.backend.tracers import is_concrete, is_eager
 from jaxepi.errors import InputError
 from jaxepi.model.draws import GivenDraws, read_draws
 from jaxepi.model.model import Model
@@ -122,8 +123,13 @@ def optimize(
     except InputError:  # Imported cases, say. The cost needs no threshold.
         growth = None
     whole, gone = _problems(task, None if task.draws else growth)  # Draws smooth the kink out.
-    first = task.survey(whole)
-    anywhere = minimise(whole, first, task.settings(whole, "optimising"))
+    has_exact_ending = whole.simulates and gone is not None and not gone.simulates
+    with rehearsing(
+        lambda: gone and cheapest(task, gone, task.starts(gone), insist=False),
+        when=has_exact_ending and is_eager((model, key)),
+    ):
+        first = task.survey(whole)
+        anywhere = minimise(whole, first, task.settings(whole, "optimising"))
     ends, judge = anywhere.points, whole
     ending, wins, interrupted = None, False, bool(anywhere.interrupted)
     try:

@@ -5,7 +5,7 @@ import warnings
 import jax
 import jax.numpy as jnp
 
-from jaxepi.backend.tracers import is_concrete
+from jaxepi.backend.tracers import computed_now, is_concrete
 from jaxepi.backend.types import AnyArray, DType, Numeric
 from jaxepi.errors import AccuracyWarning, InputError
 from jaxepi.model.model import Model
@@ -21,7 +21,7 @@ _EVENTS_IN_STEP = 1e4
 
 
 def _pilot(model: Model, times: AnyArray) -> Pilot:
-    with jax.ensure_compile_time_eval():
+    with computed_now((model, times)):
         start, end = (jnp.asarray(time, model.dtype) for time in (times[0], times[-1]))
         return pilot_run(model, *jax.lax.stop_gradient((start, end - start)))
 
@@ -36,7 +36,7 @@ def checked_step(model: Model, times: AnyArray, dt: Numeric, dtype: DType) -> Nu
     check_events(model, times, paths=1)
     if model.declaration.counts != EXACT or dtype != jnp.float32:
         return dt
-    with jax.ensure_compile_time_eval():
+    with computed_now((model, times, dt)):
         return jnp.minimum(dt, _EVENTS_IN_STEP / _pilot(model, times).busiest)
 
 

@@ -15,6 +15,8 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive, jaxpr_as_fun, jaxprs_
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
+from jaxepi.backend.instruction_table import FENCE
+from jaxepi.backend.long_programs import ELEMENTWISE, from_tables
 from jaxepi.backend.split_program import in_pieces, length
 
 T = TypeVar("T")
@@ -72,20 +74,18 @@ def _plain(*args: Array, program: ClosedJaxpr, **_: object) -> list[Array]:
     return jaxpr_as_fun(program)(*args)
 
 
-_SIMPLE = frozenset(
-    """abs acos add add_any and bitcast_convert_type broadcast_in_dim ceil clamp closed_call
-    concatenate cond convert_element_type copy cos custom_jvp_call custom_vmap_call
-    div dynamic_slice
-    dynamic_update_slice eq exp expm1 floor gather ge gt integer_pow iota is_finite jaxepi_fence
-    jaxepi_one_kernel jaxepi_small_product jit le log log1p logistic lt max min mul ne neg not or
-    pad pow random_unwrap rem reshape round rsqrt scan select_n shift_left shift_right_arithmetic
-    shift_right_logical sign sin slice split sqrt square squeeze stack stop_gradient sub tanh tile
-    transpose unstack unvmap_any unvmap_max while xor""".split()  # noqa: SIM905
+_SIMPLE = ELEMENTWISE | frozenset(
+    """broadcast_in_dim closed_call concatenate cond custom_jvp_call custom_vmap_call dynamic_slice
+    dynamic_update_slice gather iota jaxepi_one_kernel jaxepi_small_product jit pad random_unwrap
+    reshape scan slice split squeeze stack tile transpose unstack unvmap_any unvmap_max
+    while""".split()  # noqa: SIM905
 )
 _SUMS = ("reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum")
 _LARGEST_SUM = 2048  # XLA hands larger ones to a library.
 # A program of more operations than this is compiled as several routines of about the second size.
 _LONGEST, _PIECE = 4000, 700
+# One of more than this would take minutes to compile, and is run from tables.
+_TABULATED = 30_000
 
 
 def _is_simple(program: Jaxpr) -> bool:
@@ -102,8 +102,18 @@ def _is_simple(program: Jaxpr) -> bool:
 def _marked(*args: Array, program: ClosedJaxpr, **_: object) -> list[Array]:
     if not _is_simple(program.jaxpr):
         return _plain(*args, program=program)
+    if length(program.jaxpr) > _TABULATED:
+        return list(map(jnp.asarray, from_tables(program, _routine, *args)))
     if length(program.jaxpr) > _LONGEST:
         return _plain(*args, program=in_pieces(program, _kernel, _PIECE))
+    return _as_routine(*args, program=program)
+
+
+def _routine(function: Callable[..., Array]) -> Callable[..., Array]:
+    return lambda *args: _as_routine(*args, program=jax.make_jaxpr(function)(*args))[0]
+
+
+def _as_routine(*args: Array, program: ClosedJaxpr) -> list[Array]:
     # XLA aborts on such a routine if it has an argument that it does not read. So empty arguments
     # are left out, the others all go into one extra result, and the barriers keep the compiler
     # from folding a constant argument or dropping that result.
@@ -220,7 +230,7 @@ def _opaque_identity(value: Array) -> Array:
     return _hinted(jax.jit(lax.optimization_barrier)(value), inlineable="false")
 
 
-_fence = Primitive("jaxepi_fence")
+_fence = Primitive(FENCE)
 _fence.def_impl(lambda value: value)
 _fence.def_abstract_eval(lambda value: value)
 mlir.register_lowering(_fence, lambda _, value: [value])

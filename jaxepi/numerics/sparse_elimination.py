@@ -57,7 +57,7 @@ class _Pivot(NamedTuple):
 
 
 def _size(value: Numeric | None) -> float:
-    return float("inf") if value is None else jnp.size(value)
+    return float("inf") if value is None else getattr(value, "size", 1)
 
 
 def shared_first(terms: Sequence[Numeric | None]) -> Numeric:

@@ -23,6 +23,7 @@ from jaxepi.analysis.path_statistics import (
 from jaxepi.analysis.populations import RANGE, noisy_populations
 from jaxepi.analysis.run_totals import Labels, columns, number_names, series_names, share_notes
 from jaxepi.analysis.step_check import check_step
+from jaxepi.analysis.two_outcomes import split_notes
 from jaxepi.backend.multi_host import first_rows, gather, local_rows, to_numpy
 from jaxepi.backend.tracers import is_eager
 from jaxepi.backend.types import DType, Key
@@ -94,7 +95,7 @@ class Summary(export.Tabulated):
         regime_share: The share of paths in each regime, of shape (regimes, times).
         populations: For each population that the flows keep closed but the noise does not, by a
             name such as "S + I + R", the quantiles of its total, of shape (levels, times).
-        notes: Sentences that say how far the noise moved those totals.
+        notes: Sentences on how far the noise moved those totals, and on means that mislead.
     """
 
     model: Model
@@ -294,7 +295,7 @@ def reduce_runs(
         log_infected=sums[-1, : len(levels)],
         regime_share=shares[1 : 1 + model.regimes],
         populations={each.name: total[: len(levels)] for each, total in totals.items()},
-        notes=tuple(filter(None, (rounding, *notes))),
+        notes=tuple(filter(None, (rounding, *notes, *split_notes(first)))),
         # Pooling batches can leave a share of all paths a rounding below 1.
         active=ByName((own.name, share.round(12)) for own, share in held_shares),
         _shown=shown,

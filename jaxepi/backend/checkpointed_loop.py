@@ -25,6 +25,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
 from jaxepi.backend.cpu_kernels import noting_batches, one_kernel, unless_alike
+from jaxepi.backend.slots import read, write
 
 State = TypeVar("State")
 Constants = TypeVar("Constants")
@@ -275,12 +276,6 @@ class _Derivative:
             stride = jnp.where(distance <= free, 1, distance // jnp.maximum(free // 2, 2) + 1)
             return jnp.where(free > 0, position + stride, -1)
 
-        def write(buffer: Array, value: Array, slot: Array) -> Array:
-            return _writer(value.ndim)(buffer, value, slot)
-
-        def read(buffer: Array, slot: Array) -> Array:
-            return lax.dynamic_index_in_dim(buffer, slot, 0, False, allow_negative_indices=False)
-
         def advance(
             carry: tuple[Leaves, Array, Array, _Stack],
         ) -> tuple[Leaves, Array, Array, _Stack]:
@@ -301,29 +296,6 @@ class _Derivative:
         )
         used = read(positions, top) == wanted
         return state, (top - used, positions, saved)
-
-
-@functools.cache
-def _writer(rank: int) -> Callable[[Array, Array, Array], Array]:
-    """Puts a value of this rank in a slot. `vmap` would make that a slow scatter."""
-
-    @jax.custom_batching.custom_vmap
-    def write(buffer: Array, value: Array, slot: Array) -> Array:
-        axis = buffer.ndim - 1 - rank
-        return lax.dynamic_update_index_in_dim(
-            buffer, value, slot, axis, allow_negative_indices=False
-        )
-
-    @write.def_vmap
-    def _(size: int, differs: list[bool], *args: Array) -> tuple[Array, bool]:
-        assert not differs[2], "all members take the same number of steps"
-        buffer, value = (
-            arg if own else jnp.broadcast_to(arg, (size, *arg.shape))
-            for arg, own in zip(args[:2], differs, strict=False)
-        )
-        return write(buffer, value, args[2]), True
-
-    return write
 
 
 # A map that is linear in all but its first `known` arguments, with its transpose supplied.

@@ -75,7 +75,7 @@ def _plain(*args: Array, program: ClosedJaxpr, **_: object) -> list[Array]:
 
 
 _SIMPLE = ELEMENTWISE | frozenset(
-    """broadcast_in_dim closed_call concatenate cond custom_jvp_call custom_vmap_call dynamic_slice
+    """broadcast_in_dim closed_call concatenate cond custom_jvp_call jaxepi_write dynamic_slice
     dynamic_update_slice gather iota jaxepi_one_kernel jaxepi_small_product jit pad random_unwrap
     reshape scan slice split squeeze stack tile transpose unstack unvmap_any unvmap_max
     while""".split()  # noqa: SIM905

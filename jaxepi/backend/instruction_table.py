@@ -19,6 +19,7 @@ from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jaxtyping import Array, Int, UInt
 
+from jaxepi.backend import slots
 from jaxepi.backend.types import AnyArray
 
 # The most registers that a formula reads, and the most operations in it.
@@ -152,7 +153,7 @@ class Table:
             if isinstance(part, _Formula):
                 return part.primitive.bind(*map(value, part.operands), **dict(part.params))
             if isinstance(part, _Read):
-                return _from_bits(_row(file, row[2 + part.place]), part.dtype)
+                return _from_bits(slots.read(file, row[2 + part.place]), part.dtype)
             return jnp.full(file.shape[1], self.common[part])
 
         return _bits(value(formula), self.word)
@@ -163,11 +164,8 @@ class Table:
 
         def follow(file: Array, rows: Array) -> Array:
             def step(k: Array, file: Array) -> Array:
-                row = _row(rows, k)
-                result = lax.switch(row[0], branches, file, row)
-                return lax.dynamic_update_index_in_dim(
-                    file, result, row[1], 0, allow_negative_indices=False
-                )
+                row = slots.read(rows, k)
+                return slots.write(file, lax.switch(row[0], branches, file, row), row[1])
 
             return lax.fori_loop(np.int32(0), np.int32(len(rows)), step, file)
 
@@ -185,7 +183,3 @@ class Table:
             return _from_bits(bits.reshape(kind.shape) if kind.shape else bits[0], kind.dtype)
 
         return {value: result(value) for value in self.wanted}
-
-
-def _row(table: Array, index: Array) -> Array:
-    return lax.dynamic_index_in_dim(table, index, 0, False, allow_negative_indices=False)

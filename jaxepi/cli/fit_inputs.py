@@ -59,6 +59,12 @@ class Inputs(NamedTuple):
         span = f"{Path(self.cases.path).name}: {len(labels)} rows from {labels[0]} to {labels[-1]}"
         return "\n".join(filter(None, [self.scenario.title, span]))
 
+    def population(self) -> list[str]:
+        """A note, since a ready-made scenario is easily run with another place's population."""
+        model = self.scenario.model
+        people = 0 if model.declaration.axes else float(model.initial_state().sum())
+        return [f"The model's compartments start with {people:,.0f} in all."] * (people >= 100)
+
 
 def _data_file(args: argparse.Namespace) -> str:
     from jaxepi.io import examples

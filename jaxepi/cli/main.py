@@ -37,7 +37,7 @@ COMMANDS = {
     "forecast": "fit the counts up to a date, and forecast the next ones",
     "backtest": "forecast from past dates, and score that against a flat baseline",
 }
-_FILE_FLAGS = ("file", "out", "figure", "save_draws")
+_FILE_FLAGS = ("file", "out", "figure", "save_draws", "save", "save_simple")
 _EPILOG = """\
 SCENARIO is a TOML file or the name of a bundled example. To start:
   jaxepi run sisv-4.2

@@ -15,6 +15,7 @@ from jaxepi.model.references import group_place, read_reference
 _SETTING = re.compile(r"\s*([^=\[]*?)\s*(?:\[(.*?)\]\s*)?=\s*(.*?)\s*", re.DOTALL)
 # A comma within square brackets parts the labels of a pick.
 _COMMA = re.compile(r",(?![^\[]*\])")
+_THOUSANDS = re.compile(r"[0-9]{1,3}(,[0-9]{3})+")
 
 
 def _value(text: str) -> object:
@@ -41,6 +42,10 @@ def _with_entry(model: Model, name: str, labels: str, value: str) -> Model:
     return model.replace(**{name: values.tolist()})
 
 
+def _is_one_number(model: Model, name: str) -> bool:
+    return model.regimes == 1 and name in model.arrays and model.arrays[name].ndim == 0
+
+
 def names_set(settings: Sequence[str]) -> set[str]:
     """The parameters that `settings` change, whole or in part."""
     names = {normalise(found[1]) for text in settings if (found := _SETTING.fullmatch(text))}
@@ -58,6 +63,8 @@ def with_settings(model: Model, settings: Sequence[str]) -> Model:
             entries.append((name, labels, value))
             continue
         with located(f"--set {name}"):
+            if _THOUSANDS.fullmatch(value) and _is_one_number(model, name):
+                raise InputError(f"write the number without commas: {value.replace(',', '')}.")
             values[name] = _value(value)
     with located("--set"):
         model = model.replace(**values)

@@ -90,7 +90,9 @@ class _Parser:
         expr = self.either()
         kind, token, _ = self.tokens[self.position]
         if kind in ("number", "name") or token == "(":
-            raise self.error(f"an operator is missing before '{token}' (write a product with *)")
+            is_unit = token.removesuffix("s") in ("hour", "day", "week", "month", "year")
+            cure = "write a time without its unit" if is_unit else "write a product with *"
+            raise self.error(f"an operator is missing before '{token}' ({cure})")
         if kind != "end":
             raise self.error(f"'{token}' is not expected")
         return expr

@@ -26,7 +26,8 @@ _INTERVALS = {
     "upper_50": 0.75,
     "upper_95": 0.975,
 }
-_SCORED = ("as_of", "date", "horizon", "column", "truth", *_INTERVALS, "wis", "baseline_wis")
+# Not "horizon", which the hubs count from 0.
+_SCORED = ("as_of", "date", "ahead", "column", "truth", *_INTERVALS, "wis", "baseline_wis")
 
 
 def _cell(value: Moment) -> str | float:

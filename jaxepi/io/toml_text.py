@@ -48,10 +48,13 @@ def parse(text: str) -> tuple[dict[str, object], str]:
     except ValueError as error:
         place = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(place[1]) - 1].strip() if place else ""
+        cure = 'Give each key once, put expressions in quotes ("beta * S"), and write 0.5, not 0,5.'
+        if re.search(r"= *\d{1,4}([-/.])\d\d?\1\d{1,4}\b", line):
+            cure = f"Write a date as year-month-day, such as 2020-03-09. {cure}"
         raise InputError(
             f"this is not valid TOML: {error}."
             + (f" The line is: {line[:80]}\n" if line else " ")
-            + 'Give each key once, put expressions in quotes ("beta * S"), and write 0.5, not 0,5.'
+            + cure
         ) from None
 
 

@@ -348,6 +348,11 @@ class Declaration:
                 )
             if index is None or base not in parameters or self.timeline.table(base):
                 hint = suggest(name, (own for own in known if own[0] != "#" and "." not in own))
+                if name == "N":
+                    everyone = " + ".join(self.compartments[:8]) + " + ..." * (
+                        len(self.compartments) > 8
+                    )
+                    hint = f'For the population, add N = "{everyone}" to [parameters]. {hint}'
                 raise InputError(f"'{name}' is not a parameter or a compartment. {hint}")
             if index >= self.regimes:
                 raise InputError(f"'{name}': the regimes are numbered 0 to {self.regimes - 1}.")

@@ -18,6 +18,8 @@ def _value(name: str, value: Array, declaration: Declaration) -> str:
     if table := declaration.timeline.table(name):
         first, last = table.ends
         return f"a table of {len(value)} rows from t = {first:g} to {last:g}"
+    if (calendar := declaration.timeline.calendar) and name in calendar.dated and not value.ndim:
+        return calendar.describe(float(value))
     if (axes := declaration.layout(name, value).axes) and declaration.space:
         return f"a field of shape {value.shape[1:]}"
     if len(axes) > 1 or (axes and value.size > 8):

@@ -27,6 +27,7 @@ MAX_PANELS = 9
 _MAX_BY_GROUP, _MAX_MAPS = 2, 5
 # An alternative that rises this many times as high as the baseline may leave the panel.
 _TOWERING = 6
+_EVERY = {"day": "daily"}
 _DASHES = ("-", "--", "-.", ":")
 _HOLDS = {"total": "total", "peak": "highest", "final": "at the end", "peak_time": "when highest"}
 
@@ -165,6 +166,8 @@ def _line(axes: Axes, comparison: Comparison, name: str, index: int, curve: np.n
     # An incidence counts from the saved time before, and so has no first value.
     shown = slice(int(_kind(comparison, name) == "incidence"), None)
     times, (_, lower, median, upper) = np.asarray(comparison.times)[shown], curve[:, shown]
+    if wording.is_yes_or_no(comparison, name):
+        lower = median = upper = curve[0]
     axes.plot(times, median, color=_hue(index), linestyle=_dashes(index), zorder=3 + (index == 0))
     if wording.has_ranges(comparison):
         axes.fill_between(times, lower, upper, color=_hue(index), alpha=0.2, linewidth=0)
@@ -192,6 +195,7 @@ def _curves(axes: Axes, comparison: Comparison, name: str) -> None:
         place = {"transform": axes.transAxes, "ha": "right", "va": "top", "zorder": 5}
         axes.text(0.98, 0.97 - 0.09 * row, text, color=_hue(index), bbox=backing, **place)
     title = _label(name) + _per(comparison, name) + ", all groups" * bool(comparison.groups(name))
+    title += ", share of paths" * wording.is_yes_or_no(comparison, name)
     axes.set_title(title, loc="left", fontweight="bold")
     groups.plain_numbers(axes.yaxis)
 
@@ -208,6 +212,8 @@ def _per(comparison: Comparison, name: str) -> str:
     if not np.allclose(gaps, gaps[0], rtol=1e-3):
         return " since the saved time before"
     unit, gap = calendar.unit if calendar else "time unit", f"{gaps[0]:.3g}"
+    if gap == "1" and _EVERY.get(unit, f"{unit}ly") in name.lower():
+        return ""
     return f" per {unit}" if gap == "1" else f" per {gap} {unit}s"
 
 
@@ -216,7 +222,9 @@ def _outputs(axes: Axes, comparison: Comparison, name: str, *, named: bool) -> N
     contrasts = [comparison[alternative, name] for alternative in comparison.alternatives]
     contrasts = [own.total if own.groups else own for own in contrasts]
     for row, contrast in enumerate(contrasts):
-        axes.plot(contrast.range, [row, row], color=_hue(row), linewidth=5, alpha=0.35)
+        if not wording.is_yes_or_no(comparison, name):
+            bar = {"linewidth": 5, "alpha": 0.35, "solid_capstyle": "butt"}
+            axes.plot(contrast.range, [row, row], color=_hue(row), **bar)
         axes.plot(float(contrast.mean), row, "o", color=_hue(row), markersize=5, clip_on=False)
     groups.value_axis(axes, comparison.model, kind)
     left, right = axes.get_xlim()

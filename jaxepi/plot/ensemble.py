@@ -17,6 +17,7 @@ from jaxepi.analysis.first_paths import Curve
 from jaxepi.analysis.run_totals import adds_up, number_names
 from jaxepi.analysis.summary import Summary, reduce_runs
 from jaxepi.analysis.threshold.result import Threshold
+from jaxepi.analysis.two_outcomes import split_totals
 from jaxepi.errors import InputError
 from jaxepi.expr.graph import symbol
 from jaxepi.plot.bands import band_keys, bands, per, per_interval, shade
@@ -82,7 +83,7 @@ def plot_summary(summary: Summary, slope: float | None = None, title: str = "") 
         if summary.paths_differ and np.ptp(summary.extinct) > 0:
             series.append(lambda axes: _extinction(axes, summary))
     drawn = [*outputs, *transmission, *series] if practical else [*series, *transmission]
-    numbers = _numbers(summary)
+    numbers = _numbers(summary) + _sizes(summary)
     count = len(numbers) + len(drawn)
     columns = count if count < 4 else 2 if count == 4 else 3 if count in (5, 6, 9) else 4
     figure, axes = panels_above(sections, math.ceil(count / columns), columns, (3.6, 2.6))
@@ -214,6 +215,18 @@ def _numbers(summary: Summary) -> list[Panel]:
     shown = {name for name in number_names(summary.model) if adds_up(summary.model, name)}
     singles = [output for output in outputs if output.name in shown][:_MAX_NUMBERS]
     return [functools.partial(draw, start) for start in range(0, len(singles), 4)]
+
+
+def _sizes(summary: Summary) -> list[Panel]:
+    """A histogram of the first total that a mean and a range describe badly."""
+
+    def draw(name: str, values: np.ndarray, axes: Axes) -> None:
+        width, shares = math.ceil((values.max() + 1) / 30), np.full(len(values), 100 / len(values))
+        edges = np.arange(0, values.max() + width + 1, width) - 0.5
+        axes.hist(values, edges.tolist(), weights=shares, color=colour(0))
+        axes.set(xlabel=name, ylabel=f"% of {len(values):,} paths")
+
+    return [functools.partial(draw, *own) for own in split_totals(summary._first)][:1]
 
 
 def _regimes(axes: Axes, times: np.ndarray, regimes: np.ndarray, count: int) -> None:

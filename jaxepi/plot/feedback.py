@@ -26,6 +26,9 @@ def _curves(axes: Axes, policy: FeedbackPolicy, name: str, place: int, cases: di
         xs = [grid[0], ends[1], ends[1], grid[-1], ends[0], ends[0]]
         ys = np.array([off, off, on, on, on, off])
         axes.plot(xs, ys, color="grey", linestyle=":", label="simple rule")
+    met = np.quantile(policy._readings[:, place], np.linspace(0.005, 0.995, 100))
+    marks = {"color": "0.4", "transform": axes.get_xaxis_transform(), "label": "where paths go"}
+    axes.plot(met, np.full(len(met), 0.02), "|", markersize=4, **marks)
     axes.set(xlabel=along, ylabel=name, xlim=(grid[0], grid[-1]))
     axes.legend()
 
@@ -42,12 +45,14 @@ def _map(axes: Axes, policy: FeedbackPolicy, name: str, places: list[int], held:
 
 
 def _costs(axes: Axes, policy: FeedbackPolicy) -> None:
-    kinds = {"feedback": policy, "simple rule": policy.simple}
-    kinds |= {"schedule": policy.schedule, "constant": policy.constant}
+    """On the same paths, the differences are known far better than the costs."""
+    kinds = {"simple rule": policy.simple, "schedule": policy.schedule, "constant": policy.constant}
     shown = {name: own for name, own in kinds.items() if own}
-    costs, errors = zip(*((own.cost, 2 * own.stderr) for own in shown.values()), strict=True)
-    axes.errorbar(costs, list(shown), xerr=errors, fmt="o")
-    axes.set(xlabel="cost, with two standard errors", ylim=(len(shown) - 0.5, -0.5))
+    losses, errors = zip(*((own.loss, 2 * own.loss_stderr) for own in shown.values()), strict=True)
+    axes.errorbar(losses, list(shown), xerr=errors, fmt="o")
+    axes.axvline(0, color=colour(0), linewidth=0.8)
+    label = f"cost above the feedback's {policy.cost:.4g},\nwith two standard errors"
+    axes.set(xlabel=label, ylim=(len(shown) - 0.5, -0.5))
     axes.locator_params("x", nbins=4)
 
 

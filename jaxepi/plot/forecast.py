@@ -10,12 +10,13 @@ from matplotlib.figure import Figure
 
 from jaxepi.inference.forecasting.backtest import Backtest
 from jaxepi.inference.forecasting.projection import Projection
+from jaxepi.inference.observations.rows import label
 from jaxepi.plot.style import colour, panels, styled
 
 _BANDS = ((0.025, 0.975), (0.1, 0.9), (0.25, 0.75))
 _MOST_PANELS = 12
 # Of the data, a fan is drawn after at least so many rows.
-_ROWS_BEFORE = 30
+_ROWS_BEFORE = 60
 
 
 def _fan(
@@ -73,6 +74,7 @@ def plot_projection(made: Projection) -> Figure:
         panel.set_ylim(bottom=min(np.nanmin(np.append(fan, values[shown, k])), 0))
     for panel in axes[count:]:
         panel.set_visible(False)
+    axes[0].set_title(f"Forecast from the data up to {label(rows.written[-1])}", loc="left")
     return _finish(figure, axes[:count], rows.dated, len(names))
 
 
@@ -87,12 +89,14 @@ def plot_backtest(test: Backtest) -> Figure:
     first, last = np.searchsorted(test._times, ends)
     rows = slice(max(first - 2 * ahead - 4, 0), last + 1)
     for panel, (name, part) in zip(axes, shown, strict=False):
-        # Fans that overlapped could not be told apart.
-        for one in list(part.by("as_of").values())[::ahead]:
+        for k, one in enumerate(part.by("as_of").values()):
             quantiles = np.stack([own.quantiles for own in one.scored], axis=1)
-            _fan(
-                panel, np.array([own.date for own in one.scored]), quantiles, test.levels, colour(1)
-            )
+            times = np.array([own.date for own in one.scored])
+            if k % ahead:  # Fans that overlapped could not be told apart.
+                thin = {"color": colour(1), "linewidth": 0.6, "label": "medians from other dates"}
+                panel.plot(times, quantiles[test.levels.index(0.5)], **thin)
+            else:
+                _fan(panel, times, quantiles, test.levels, colour(1))
         values = test._data[str(name)][rows]
         panel.plot(test._times[rows], values, "o", color="black", ms=3, label="data")
         panel.set_ylabel(str(name))

@@ -189,7 +189,8 @@ def value_axis(axes: Axes, model: Model, kind: str) -> None:
     if kind == "peak_time":
         time_axis(axes, model, ticks=5 if model.groups else 8)
     else:
-        axes.set_xlim(left=min(axes.dataLim.x0, 0))
+        left, right = min(axes.dataLim.x0, 0), axes.get_xlim()[1]
+        axes.set_xlim(left, right + 0.03 * (right - left))
         axes.locator_params(axis="x", nbins=5)
         plain_numbers(axes.xaxis)
 

@@ -8,9 +8,11 @@ from jaxtyping import Array
 
 from jaxepi.analysis.alternatives.contrast import Contrast
 from jaxepi.analysis.run_totals import group_names, share_notes
+from jaxepi.expr.graph import COMPARISONS, Expr
 from jaxepi.model.model import Model
 from jaxepi.model.parts.alternatives import BASELINE
 from jaxepi.model.parts.calendar import DAYS, Calendar
+from jaxepi.model.parts.outputs import Output
 
 
 class Compared(Protocol):
@@ -21,6 +23,7 @@ class Compared(Protocol):
     level: float
     is_random: bool
     alternatives: tuple[str, ...]
+    _measures: tuple[Output, ...]
 
     @property
     def outputs(self) -> dict[str, str]: ...
@@ -75,6 +78,14 @@ def share(comparison: Compared) -> str:
     return f"{100 * comparison.level:g} % of paths"
 
 
+def is_yes_or_no(comparison: Compared, name: str) -> bool:
+    """Whether a random curve or output says if a condition holds, so that its mean is a chance."""
+    output = next(own for own in comparison._measures if own.name == name)
+    of, declaration = output.of, comparison.model.declaration
+    is_condition = isinstance(of, Expr) and of.op in COMPARISONS and not declaration.axes_of(of)
+    return is_condition and output.kind in ("series", "final", "peak") and has_ranges(comparison)
+
+
 def _size(comparison: Compared, output: str, difference: float) -> tuple[str, str]:
     """Without its sign, and its unit. That of a time is the day, since nobody reads 0.02 years."""
     calendar = comparison.model.calendar
@@ -114,6 +125,10 @@ def sentence(comparison: Compared, alternative: str, output: str) -> str:
 
 def _of_one_number(comparison: Compared, alternative: str, output: str, contrast: Contrast) -> str:
     kind = comparison.outputs[output]
+    if is_yes_or_no(comparison, output):
+        points = 100 * float(contrast.difference), 100 * float(contrast.difference_stderr)
+        shift = " ({:+.1f} ± {:.1f} points)".format(*points) * (alternative != BASELINE)
+        return f"{output}: on {100 * float(contrast.mean):.1f} % of paths{shift}"
     if alternative == BASELINE:
         mean, *ends = (
             amount(comparison, output, float(x)) for x in (contrast.mean, *contrast.range)
@@ -146,6 +161,9 @@ def notes(comparison: Compared) -> tuple[str, ...]:
         ended = own.end and not own.every and scope(own.end) <= first
         if own.start and (ended or scope(own.start) >= last):
             sentences.append(f'The baseline never has "{own.name}": its dates are outside the run.')
+        elif own.start and not own.every and (began := float(np.min(scope(own.start)))) < first:
+            since = moment(began, comparison.model.calendar)
+            sentences.append(f'The baseline has "{own.name}" from before the run, since {since}.')
     for output in (name for name, kind in comparison.outputs.items() if kind == "peak_time"):
         for alternative in comparison.alternatives:
             peaks = np.asarray(comparison[alternative, output].values)

@@ -11,6 +11,8 @@ if TYPE_CHECKING:
     from jaxepi.inference.forecasting.backtest import Backtest
     from jaxepi.io.cases import Cases
 
+_FEW_DATES = 10
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add, date = parser.add_argument, {"type": time_or_date, "metavar": "DATE"}
@@ -65,8 +67,11 @@ def execute(args: argparse.Namespace) -> Report:
             from jaxepi.plot.style import save_figure
 
             save_figure(test.plot(), args.figure)
-    files, notes = list(filter(None, (args.out, args.figure))), list(inputs.notes)
+    files = list(filter(None, (args.out, args.figure)))
+    notes = [*inputs.population(), *inputs.notes]
     by_horizon, by_column, dates = (test.by(field) for field in ("horizon", "column", "as_of"))
+    if len(dates) < _FEW_DATES:
+        notes.append("So few dates say little: neighbouring forecasts are right or wrong together.")
     rows = [_row(f"{k} ahead", own) for k, own in by_horizon.items()]
     rows += [_row(str(name), own) for name, own in by_column.items() if len(by_column) > 1]
     header = ["", "forecasts", "WIS", "baseline", "ratio", "in 50 %", "in 95 %"]

@@ -113,7 +113,9 @@ def _sections(comparison: "Comparison", seed: int) -> list[str]:
         rows = rows if len(names) <= groups.MAX_ROWS else rows[len(names) :]
         return table([output, *comparison.alternatives], rows) if rows else ""
 
-    lead = f"{wording.extent(comparison)}, dt = {float(comparison.dt):g}"
+    is_stepless = comparison.model.declaration.counts == "exact"
+    step = "every event" if is_stepless else f"dt = {float(comparison.dt):g}"
+    lead = f"{wording.extent(comparison)}, {step}"
     if comparison.draws:
         lead += f", over {min(comparison.draws, comparison.paths)} draws of the posterior"
     if comparison.is_random:

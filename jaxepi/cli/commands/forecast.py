@@ -44,7 +44,8 @@ def execute(args: argparse.Namespace) -> Report:
             from jaxepi.plot.style import save_figure
 
             save_figure(made.plot(), args.figure)
-    files, notes = list(filter(None, (args.out, args.figure))), [*inputs.notes, *made.fit._remarks]
+    files = list(filter(None, (args.out, args.figure)))
+    notes = [*inputs.population(), *inputs.notes, *made.fit._remarks]
     result = {
         "times": made.times if made.dates.dtype.kind == "M" else made.dates,
         **({"dates": reports.written(made.dates)} if made.dates.dtype.kind == "M" else {}),

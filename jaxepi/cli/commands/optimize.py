@@ -65,6 +65,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--save", metavar="FILE", help="write the scenario under a constant or a feedback policy"
     )
+    parser.add_argument(
+        "--save-simple", metavar="FILE", help="write it under the best simple rule of a feedback"
+    )
     group = parser.add_argument_group("in place of the keys of [policy]")
     group.add_argument(
         "--controls",
@@ -197,7 +200,9 @@ def execute(args: argparse.Namespace) -> tuple[dict[str, object], str]:
         raise InputError("a feedback has no table of controls. Write it with --save FILE.toml.")
     if args.save and task.__name__ == "schedule":
         raise InputError("--save cannot write a schedule. Write its controls with --out FILE.csv.")
-    for file in filter(None, (args.out, args.save)):
+    if args.save_simple and not is_feedback:
+        raise InputError("--save-simple writes the simple rule of a feedback. Give --feedback.")
+    for file in filter(None, (args.out, args.save, args.save_simple)):
         check_writable(file)
     with located("[policy]"):
         policy = task(scenario.model, **keys, key=key_of(args, scenario))
@@ -257,7 +262,13 @@ def execute(args: argparse.Namespace) -> tuple[dict[str, object], str]:
         save_figure(policy.plot(), args.out)
     if args.save:
         dataclasses.replace(scenario, model=policy.model, policy={}, draws=draws).save(args.save)
-    lines += [f"Wrote {file}." for file in (args.out, args.save) if file]
+    if args.save_simple and policy.simple:
+        ruled = dataclasses.replace(scenario, model=policy.simple.model, policy={}, draws=draws)
+        ruled.save(args.save_simple)
+    elif args.save_simple:
+        lines.append("There is no simple rule to write: it needs a number of people to watch.")
+        args.save_simple = None
+    lines += [f"Wrote {file}." for file in (args.out, args.save, args.save_simple) if file]
     return result | more, "\n".join(lines)
 
 

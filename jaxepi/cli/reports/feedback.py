@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from jaxepi.cli.display import short, table, with_error
+from jaxepi.cli.display import table, with_error
 
 if TYPE_CHECKING:
     from jaxepi.policy.feedback.result import FeedbackPolicy, Rival, SimpleRule
@@ -13,13 +13,15 @@ def _entry(rival: "Rival | None") -> dict[str, object] | None:
 
 
 def _announced(rule: "SimpleRule") -> str:
+    from jaxepi.analysis.alternatives.wording import rounded
+
     acting, resting = (
         ", ".join(f"{name} = {value:.3g}" for name, value in own.items())
         for own in (rule.acting, rule.controls)
     )
     return (
-        f"The simple rule: once {rule.watches} is above {short(rule.start, 3)}, set {acting}; once "
-        f"it is below {short(rule.stop, 3)}, and at first, set {resting}."
+        f"The simple rule: once {rule.watches} is above {rounded(rule.start)}, set {acting}; once "
+        f"it is below {rounded(rule.stop)}, and at first, set {resting}."
     )
 
 

@@ -191,13 +191,14 @@ def chains_text(fitted: "Fit") -> str:
 
 def likelihood_text(fitted: "Fit", labels: tuple[str, ...]) -> str:
     filtering = fitted.filtering
-    step = f"dt = {float(filtering.dt):.3g}"
+    is_stepless = fitted.model.declaration.counts == "exact"
+    step = "every event" if is_stepless else f"dt = {float(filtering.dt):.3g}"
     if not filtering.particles:
         return f"Log-likelihood {fitted.loglik:.4f} (exact, {step})"
     return (
         f"Log-likelihood {with_error(fitted.loglik, fitted.stderr)} "
-        f"({filtering.particles} particles, {step})\nThe effective sample size is least, "
-        f"{float(filtering.ess.min()):.0f}, at {labels[int(filtering.ess.argmin())]}."
+        f"({filtering.particles} particles, {step})\nThe fewest particles carry weight, "
+        f"{float(filtering.ess.min()):.0f} in effect, at {labels[int(filtering.ess.argmin())]}."
     )
 
 

@@ -27,5 +27,6 @@ def describe(model: "Model", growth: "Threshold") -> tuple[dict[str, object], li
     how = method + ("" if found.converged else ", not converged")
     chance = with_error(found.value, found.stderr)
     return result, [
-        f"The initial infected start a major outbreak with the chance {chance}  ({how})"
+        f"The initial infected start a major outbreak with the chance {chance}  "
+        f"({how}, for a large population)"
     ]

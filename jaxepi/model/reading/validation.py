@@ -7,9 +7,10 @@ from jaxtyping import Array
 
 from jaxepi.errors import InputError
 from jaxepi.expr.across import Product
-from jaxepi.expr.graph import ZERO, Expr, nodes
+from jaxepi.expr.graph import ONE, ZERO, Expr, nodes, substitute
 from jaxepi.expr.symbols import STORED, TIME, Kind, split_index
 from jaxepi.model.declaration import Declaration
+from jaxepi.model.parts.parameter_noise import WHITE
 from jaxepi.model.read_entry import located
 from jaxepi.model.reading.count_checks import check_counts
 from jaxepi.model.reading.hidden_checks import check_signal
@@ -45,10 +46,14 @@ def _refuse(scope: Scope, place: str, expr: Expr, value: Array, when: str = "") 
         if scope.declaration.space and scope.declaration.layout(name, value).axes
         else name
         if value.ndim > 1
+        else f"{name} = {value:.8g}"
+        if not value.ndim
         else f"{name} = {np.array2string(value, separator=', ', threshold=6)}"
         for name, value in sorted(values.items())
     )
-    shown = "" if expr.op == "constant" else f" = {expr}"
+    noises = scope.declaration.parameter_noise
+    calm = substitute(expr, {own.symbol: ZERO if own.kind == WHITE else ONE for own in noises})
+    shown = "" if expr.op == "constant" else f" = {calm}"
     wrong = np.ravel(value)[first]
     problem = "negative" if wrong < 0 else "not finite"
     return InputError(

@@ -115,6 +115,7 @@ class Scenario:
             paths: 1000 by default; 8 in space, and 1 if nothing is random.
             points: The number of saved times; 201 by default, but no more than one a step.
                 With a calendar the default is one a day, or a week in a run of over four years.
+                An incidence output without one makes it one a unit, in a run of 50 to 1500.
             seed: The random seed; 0 by default.
 
         Returns:
@@ -136,8 +137,12 @@ class Scenario:
             raise InputError(f"points is {points:,}; the limit is {MAX_POINTS:,}.")
         usual_paths = 1 if not is_random(self.model) else 8 if self.model.grid else 1000
         times = np.linspace(0, until, points)
-        if self.model.calendar and "points" not in chosen:
-            spacing = _dated_spacing(self.model.calendar, until, dt or 0)
+        # An incidence is easiest to read over whole units of time.
+        counts = any(own.kind == "incidence" for own in self.model.declaration.timeline.outputs)
+        is_whole = counts and 50 <= until <= 1500 and (dt or 0) <= 1
+        if (self.model.calendar or is_whole) and "points" not in chosen:
+            calendar = self.model.calendar
+            spacing = _dated_spacing(calendar, until, dt or 0) if calendar else 1.0
             if spacing < until:
                 times = np.append(spacing * np.arange(math.ceil(until / spacing - 1e-9)), until)
         return {

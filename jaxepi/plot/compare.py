@@ -99,7 +99,8 @@ def _by_group(comparison: Comparison, summed: list[str]) -> list[groups.Section]
         labels = comparison.groups(name)
         is_split = name in summed and _is_map(labels)
         for shown in [{axis: own} for axis, own in labels.items()] if is_split else [labels]:
-            title = f"{_label(name)}, by {' and '.join(shown)}"
+            split = f"by {' and '.join(shown)}"
+            title = f"{_label(name).removesuffix(' ' + split)}, {split}"
             title += ", less the baseline's" * _is_map(labels)
             titled.append((title, functools.partial(_output_by_group, comparison, name, shown)))
             rows = max(rows, groups.group_count(shown))

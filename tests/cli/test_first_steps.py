@@ -74,3 +74,20 @@ def test_minor_and_major_outbreaks_are_told_apart(command):
     assert abs(minor - 0.2 / 0.5) < 4 * np.sqrt(0.24 / 1000)
     assert "size" in [axes.get_xlabel() for axes in summary.plot().axes]
     assert "large: on 0.0 % of paths (-" in command("compare", "home.toml")
+
+
+@pytest.mark.slow
+def test_doses_in_order_of_priority_have_an_exact_threshold():
+    model = jaxepi.Model(
+        groups={"age": list("abcd")},
+        infected=["I"],
+        initial={"S": 250_000, "I": 10, "V": 0},
+        parameters={"ahead": {"by": ["age", "age"], "values": np.tri(4, k=-1).tolist()}},
+        flows={
+            "S -> I": "0.5 * S * sum(I) / 1e6",
+            "I ->": "0.2 * I",
+            "S -> V": "where(S > 0 and ahead @ S <= 0, 5000, 0)",
+        },
+    )
+    growth = jaxepi.threshold(model, method="exact")
+    assert growth.value == pytest.approx(-0.2) and growth.outbreak_first

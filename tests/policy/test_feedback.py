@@ -114,7 +114,9 @@ def test_in_the_long_run_it_beats_the_best_constant_and_keeps_a_budget():
 
 @pytest.mark.long
 def test_the_command_beats_the_schedule_of_the_example(command):
-    result = command("optimize", "sir-schedule", "--feedback", "S,I,t", "--json")
+    flags = "--feedback", "S,I,t", "--save-simple", "simple.toml", "--out", "rule.png"
+    result = command("optimize", "sir-schedule", *flags, "--json")
+    assert jaxepi.load("simple.toml").model.parameters["start_level"] == result["simple"]["start"]
     assert result["schedule"]["loss"] > 4 * result["schedule"]["loss_stderr"]
     assert result["spent"]["S -> V"] < 3000 * 1.01
 

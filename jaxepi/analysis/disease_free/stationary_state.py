@@ -17,8 +17,8 @@ from jaxepi.analysis.disease_free.linearise import Linearised
 from jaxepi.analysis.disease_free.packing import jacobians, over_period, packing_for
 from jaxepi.backend.types import AnyArray, Numeric
 from jaxepi.errors import InputError
-from jaxepi.expr.algebra import at_zero, derivative
-from jaxepi.expr.graph import ZERO, Expr, apply, fold, rebuild, symbol, total
+from jaxepi.expr.algebra import at_zero, degree, derivative, vanishes
+from jaxepi.expr.graph import COMPARISONS, ZERO, Expr, apply, fold, rebuild, total, uses
 from jaxepi.expr.symbols import TIME, Kind
 from jaxepi.model.declaration import Declaration
 from jaxepi.model.flow import net_flow
@@ -34,6 +34,8 @@ from jaxepi.numerics.linear_balance import Settled, settle
 # The times at which a period is sampled, for a first guess at a state or a rate.
 _PHASES = 512
 _RELAXATION_STEPS = 400
+# More for each compartment, if they may run empty one after another, as under a priority order.
+_STEPS_TO_EMPTY = 200
 # With groups: the disease-free values that may act on each other, if their drift is affine and if
 # it is not; and the entries of the matrices of all such systems together.
 MOST_COUPLED, _MOST_ENTRIES = {True: 1024, False: 96}, 2**24
@@ -267,6 +269,18 @@ def equilibrium(
     return state, first_failure((~rests, Failure.UNSETTLED))
 
 
+def _tested(test: Expr, part: Linearised) -> tuple[Expr, bool] | None:
+    """The people that a test such as S > 0 or A @ S <= 0 counts, and whether it asks for any."""
+    if test.op not in COMPARISONS or ZERO not in test.args:
+        return None
+    is_turned = test.args[0] is ZERO
+    people, wanted = test.args[is_turned], ("lt", "ge") if is_turned else ("gt", "le")
+    is_sum = not uses(people, "sub", "neg") and degree(people, part.live) == 1
+    if is_sum and vanishes(people, part.live) and test.op in (*wanted, "ne", "eq"):
+        return people, test.op in (wanted[0], "ne")
+    return None
+
+
 def rationed_equilibrium(scope: Scope, part: Linearised, weights: Array) -> tuple[Array, Array]:
     """As `equilibrium`, also where a fixed number a day keeps a compartment empty.
 
@@ -277,17 +291,17 @@ def rationed_equilibrium(scope: Scope, part: Linearised, weights: Array) -> tupl
     if part.grouped:
         everyone = part.grouped.summed(everyone, part.grouped.axes) / math.prod(part.grouped.shape)
     width = float(jnp.finfo(scope.dtype).eps) ** 0.5 * apply("max", everyone, 1e-20)
-    gates = {apply("gt", symbol(name), 0): name for name in part.live}
-    gates |= {apply("lt", 0, symbol(name)): name for name in part.live}
     gated: set[str] = set()
 
     def is_gate(test: Expr) -> bool:
-        return test in gates or (test.op == "mul" and all(map(is_gate, test.args)))
+        return bool(_tested(test, part)) or (test.op == "mul" and all(map(is_gate, test.args)))
 
     def visit(node: Expr, args: list[Expr]) -> Expr:
-        if node in gates:
-            gated.add(gates[node])
-            return apply("min", symbol(gates[node]) / width, 1)
+        if tested := _tested(node, part):
+            people, is_for_any = tested
+            gated.update(people.names.intersection(part.live))
+            share = apply("min", people / width, 1)
+            return share if is_for_any else 1 - share
         if node.op == "where" and is_gate(node.args[0]):
             return args[2] + args[0] * (args[1] - args[2])
         return rebuild(node, args)
@@ -361,7 +375,8 @@ def relax(
 
     def search(start: Array) -> Array:
         first = 0.1 / size(slopes(start))
-        return lax.scan(attempt, (start, first), length=_RELAXATION_STEPS)[0][0]
+        more = _STEPS_TO_EMPTY * start.shape[-1] if jnp.ndim(ramps) else 0
+        return lax.scan(attempt, (start, first), length=_RELAXATION_STEPS + more)[0][0]
 
     near_rest = lax.stop_gradient(search(lax.stop_gradient(start)))
     # Newton steps from the answer give it its derivatives; a conserved total keeps the start's.

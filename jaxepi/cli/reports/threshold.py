@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from jaxepi.model.model import Model
 
 _VERDICTS = {"dies out": ("halves", "falls"), "invades": ("doubles", "grows")}
+# A slope this steep at 0 is a jump of λ, which only rounding has kept finite.
+_ENDLESS = 1e18
 # A doubling time is given if the growth at the start is within this share of λ.
 _SAME_GROWTH = 0.05
 _UNDECIDED = (
@@ -101,13 +103,13 @@ def _remarks(model: "Model", growth: "Threshold") -> list[str]:
 
 
 def _what_moves(growth: "Threshold", rows: int | None) -> list[str]:
+    def shown(value: float, slope: float, error: float) -> str:
+        if value == 0 and abs(slope) > _ENDLESS * (1 + abs(float(growth.value))):
+            return f"{'+' if slope > 0 else '-'}∞: any amount acts in full in the long run"
+        return "undefined" if math.isnan(slope) else with_error(slope + 0.0, error)
+
     listed = [
-        (
-            name,
-            value,
-            "undefined" if math.isnan(slope) else with_error(slope + 0.0, error),
-            f"{share:+.3g}" if math.isfinite(share) else "",
-        )
+        (name, value, shown(value, slope, error), f"{share:+.3g}" if math.isfinite(share) else "")
         for name, (value, slope, error, share) in list(growth.sensitivities().items())[:rows]
         if slope != 0 and not 0 < abs(share) < 1e-10  # That small, it is rounding.
     ]

@@ -99,9 +99,9 @@ class _Flat:
         """In an order that keeps the odd ones, which fit a table, long, and their results few."""
         fitting = [self.fits(operation, shape) for operation in self.operations]
         ready: dict[int, int] = {}
-        turns = []
+        turns: list[int] = []
         for operation, fits in zip(self.operations, fitting, strict=True):
-            turn = max((ready.get(value, 0) for value in operation.operands), default=0)
+            turn: int = max((ready.get(value, 0) for value in operation.operands), default=0)
             turns.append(turn + (turn + fits) % 2)
             ready |= dict.fromkeys(operation.results, turns[-1])
         # What fits is then put off until it is needed, so that it is not carried between tables.

@@ -142,9 +142,10 @@ def descend(
     is_apart = not vectorize and on_cpu() and is_eager((opening, args, key))
 
     def bookkeeping() -> None:
-        zeros = np.zeros(starts.shape, starts.dtype)
-        values = np.zeros(len(starts), starts.dtype)
-        states, *rest = update(rule, *opening[:3], values, zeros, searched, key)
+        states, history, count, _ = opening
+        zeros = np.zeros(states.trial.shape, states.trial.dtype)
+        values = np.zeros(len(zeros), zeros.dtype)
+        states, *rest = update(rule, states, history, count, values, zeros, searched, key)
         _finish(rule, _merged(rule, states, *rest, merge)[0] if merge else states)
 
     with rehearsing(bookkeeping, when=is_apart):

@@ -226,7 +226,7 @@ def _sizes(summary: Summary) -> list[Panel]:
         axes.hist(values, edges.tolist(), weights=shares, color=colour(0))
         axes.set(xlabel=name, ylabel=f"% of {len(values):,} paths")
 
-    return [functools.partial(draw, *own) for own in split_totals(summary._first)][:1]
+    return [functools.partial(draw, *own) for own in list(split_totals(summary._first))[:1]]
 
 
 def _regimes(axes: Axes, times: np.ndarray, regimes: np.ndarray, count: int) -> None:

@@ -1,8 +1,10 @@
 """Running compiled programs side by side. XLA runs each on one core, and releases the GIL."""
 
 import contextlib
+import os
+import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import TypeVar
 
 import jax
@@ -11,6 +13,7 @@ from jaxepi.backend.cpu_kernels import cores, on_cpu
 
 A = TypeVar("A")
 T = TypeVar("T")
+_callers = threading.local()
 
 
 def _usable_cores() -> int:
@@ -30,16 +33,30 @@ def _for_a_thread(work: Callable[..., T]) -> Callable[..., T]:
     return finished
 
 
+def _pool() -> ThreadPoolExecutor:
+    """Threads are kept, as starting them takes longer than a small simulation does.
+
+    Each caller has its own, so that work which itself uses threads never waits for its own pool.
+    """
+    if getattr(_callers, "process", None) != (process := (os.getpid(), cores())):
+        _callers.process, _callers.pool = process, ThreadPoolExecutor(cores())
+    return _callers.pool
+
+
 def in_threads(work: Callable[[A], T], items: Sequence[A]) -> Iterator[T]:
     """`map(work, items)`, with a thread on each core unless the programs use several devices."""
-    if (workers := min(_usable_cores(), len(items))) <= 1:
+    if min(_usable_cores(), len(items)) <= 1:
         yield from map(work, items)
         return
-    pool = ThreadPoolExecutor(workers)
+    pool, finished = _pool(), _for_a_thread(work)
+    # Last to first, so that each result is let go of once it is handed on.
+    waiting = [pool.submit(finished, item) for item in items][::-1]
     try:
-        yield from pool.map(_for_a_thread(work), items)
+        while waiting:
+            yield waiting[-1].result()
+            waiting.pop()
     finally:
-        pool.shutdown(cancel_futures=True)
+        wait([future for future in waiting if not future.cancel()])
 
 
 @contextlib.contextmanager

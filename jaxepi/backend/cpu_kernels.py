@@ -4,7 +4,7 @@ import functools
 import math
 import os
 from collections.abc import Callable, Sequence
-from typing import TypeVar, cast
+from typing import Protocol, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,12 @@ from jaxepi.backend.split_program import in_pieces, length
 T = TypeVar("T")
 # The entries of an array that a routine works on at a time: they fit the first-level cache.
 FUSED_BLOCK = 128
+_MEMBERS = "jaxepi_members"
+
+
+class _MappedAxis(Protocol):
+    @property
+    def name(self) -> object: ...
 
 
 def on_cpu() -> bool:
@@ -180,7 +186,9 @@ def _batch(
             def member(given: dict[int, Array]) -> list[Array]:
                 return noting(*(given.get(k, arg) for k, arg in enumerate(stacked)))
 
-            return lax.map(jax.vmap(member), {k: stacked[k] for k in own})
+            merges = members > 2 and lanes > 1 and length(program.jaxpr) <= _LONGEST // 2
+            mapped = jax.vmap(member, axis_name=_MEMBERS if merges else None)
+            return lax.map(mapped, {k: stacked[k] for k in own})
 
         if _is_simple((whole := jax.make_jaxpr(in_rounds)(*stacked)).jaxpr):
             results = _kernel.bind(*stacked, program=whole, lanes=lanes * members)
@@ -230,10 +238,25 @@ def _opaque_identity(value: Array) -> Array:
     return _hinted(jax.jit(lax.optimization_barrier)(value), inlineable="false")
 
 
+def _batch_fence(
+    axis: _MappedAxis, args: Sequence[Array], places: Sequence[int | None]
+) -> tuple[Array, int | None]:
+    """The members of a routine and their paths are stored as one axis, and so get one loop.
+
+    LLVM unrolls a loop over a few paths before it can make vectors of it.
+    """
+    (value,), (place,) = args, places
+    if place is None or axis.name != _MEMBERS or value.ndim < 2:
+        return _fence.bind(value), place
+    value = jnp.moveaxis(value, place, -2)
+    merged = _fence.bind(value.reshape(*value.shape[:-2], math.prod(value.shape[-2:])))
+    return merged.reshape(value.shape), value.ndim - 2
+
+
 _fence = Primitive(FENCE)
 _fence.def_impl(lambda value: value)
 _fence.def_abstract_eval(lambda value: value)
 mlir.register_lowering(_fence, lambda _, value: [value])
 mlir.register_lowering(_fence, mlir.lower_fun(_opaque_identity, False), platform="cpu")
 ad.deflinear2(_fence, lambda cotangent, _: [_fence.bind(cotangent)])
-batching.defvectorized(_fence)
+batching.fancy_primitive_batchers[_fence] = _batch_fence

@@ -128,9 +128,10 @@ class Gaussian(NamedTuple):
     angle: Streams
 
     def draw(self, count: AnyArray | int) -> Float[Array, "pairs 2 paths"]:
-        radius = jnp.sqrt(-2 * jnp.log(self.radius.uniform(count)))
+        radii, angles = fence(self)  # Under `vmap` this lays the members beside the paths.
+        radius = jnp.sqrt(-2 * jnp.log(radii.uniform(count)))
         quarter_turn = np.array([[0], [1 << 30]], _U)
-        turns = self.angle.bits(count)[:, None] + quarter_turn
+        turns = angles.bits(count)[:, None] + quarter_turn
         # Folding the circle onto [-pi/2, pi/2] leaves a range where the sine series converges.
         folded = jnp.abs(jax.lax.bitcast_convert_type(turns, jnp.int32)) - (1 << 30)
         angle = folded.astype(jnp.float32) * (math.pi * 2.0**-31)

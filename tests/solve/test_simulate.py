@@ -109,6 +109,15 @@ def test_vmap_over_parameters_matches_separate_runs():
     np.testing.assert_allclose(jax.vmap(final)(jnp.array([0.5, 2])), [final(0.5), final(2)], 1e-10)
 
 
+def test_vmap_over_several_rounds_of_members_gives_each_its_own_paths():
+    def final(beta, key):
+        return simulate(siqrs().replace(beta=beta), TIMES, key=key, paths=4, dt=0.5)["I"]
+
+    betas, keys = np.linspace(0.5, 2, 11).tolist(), jax.random.split(KEY, 11)
+    apart = list(map(final, betas, keys))
+    np.testing.assert_allclose(jax.vmap(final)(np.array(betas), keys), apart, 1e-10)
+
+
 def test_the_chosen_step_follows_the_rates_and_is_accurate():
     slow, fast = (closed_sir().replace(beta=3 * k, gamma=k) for k in (1, 100))
     runs = simulate(slow, [0, 2, 4, 10]), simulate(fast, [0, 0.02, 0.04, 0.1])

@@ -115,6 +115,17 @@ def _marked(*args: Array, program: ClosedJaxpr, **_: object) -> list[Array]:
     return _as_routine(*args, program=program)
 
 
+def _lower_for_cpu(ctx: mlir.LoweringRuleContext, *args: object, **params: object) -> Sequence:
+    # Where XLA itself divides the work, it may have devices talk, which a routine cannot do.
+    devices = ctx.module_context.axis_context
+    if (mesh := getattr(devices, "mesh", None)) is not None:
+        manual = getattr(devices, "manual_axes", ())
+        shared = math.prod(size for name, size in mesh.shape.items() if name not in manual)
+    else:
+        shared = getattr(devices, "num_devices", 1)
+    return mlir.lower_fun(_marked if shared == 1 else _plain, True)(ctx, *args, **params)
+
+
 def _routine(function: Callable[..., Array]) -> Callable[..., Array]:
     return lambda *args: _as_routine(*args, program=jax.make_jaxpr(function)(*args))[0]
 
@@ -175,7 +186,10 @@ def _batch(
     size = next(arg.shape[axis] for arg, axis in zip(args, axes, strict=True) if axis is not None)
     differs: list[bool] = []
     noting = noting_batches(functools.partial(_plain, program=program), differs)
-    if lanes and size and on_cpu() and _is_simple(program.jaxpr):
+    # Members that the caller has spread over devices are not to wait for each other in rounds.
+    meshes = (jax.typeof(arg).sharding.mesh for arg in args)
+    is_local = all(mesh.size <= 1 or mesh.are_all_axes_manual for mesh in meshes)
+    if lanes and size and is_local and on_cpu() and _is_simple(program.jaxpr):
         rounds = math.ceil(size / max(FUSED_BLOCK // lanes, 1))
         members = math.ceil(size / rounds)
         order = (np.arange(rounds * members) % size).reshape(rounds, members)
@@ -214,7 +228,7 @@ _kernel.multiple_results = True
 _kernel.def_impl(_plain)
 _kernel.def_abstract_eval(lambda *_, program, **__: program.out_avals)
 mlir.register_lowering(_kernel, mlir.lower_fun(_plain, multiple_results=True))
-mlir.register_lowering(_kernel, mlir.lower_fun(_marked, multiple_results=True), platform="cpu")
+mlir.register_lowering(_kernel, _lower_for_cpu, platform="cpu")
 ad.primitive_jvps[_kernel] = _differentiate
 batching.primitive_batchers[_kernel] = _batch
 

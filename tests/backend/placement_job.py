@@ -67,6 +67,12 @@ results = {
     "sweep": sweep(model),
     "sweep, model moved": sweep(moved),
 }
+many = jax.device_put(jax.numpy.tile(keys, 32), NamedSharding(mesh, P("x")))
+results["vmap of many"] = np.asarray(jax.jit(jax.vmap(paths))(many))[-2:]
+words = np.asarray(jax.random.key_data(keys))
+with jax.set_mesh(automatic := jax.sharding.Mesh(jax.devices(), ("x",))):
+    divided = jax.jit(paths, out_shardings=NamedSharding(automatic, P("x")))
+    results["result sharded"] = np.stack([divided(key) for key in words])
 with jax.set_mesh(mesh):
     results["slope, shard_map"] = jax.jit(lambda model: slope(by_shard, model))(model)
 print(

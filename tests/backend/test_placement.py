@@ -24,7 +24,9 @@ def test_work_stays_on_the_device_that_the_caller_chose(placed, way):
     np.testing.assert_allclose(placed[way]["value"], placed["plain"]["value"][1], rtol=1e-12)
 
 
-@pytest.mark.parametrize("way", ["vmap", "vmap in jit", "shard_map"])
+@pytest.mark.parametrize(
+    "way", ["vmap", "vmap in jit", "vmap of many", "result sharded", "shard_map"]
+)
 @pytest.mark.long
 def test_keys_that_the_caller_shards_give_their_own_paths(placed, way):
     np.testing.assert_allclose(placed[way]["value"], placed["plain"]["value"], rtol=1e-12)

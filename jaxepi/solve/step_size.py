@@ -61,6 +61,23 @@ def _sensitivity(declaration: Declaration, flow: int, name: str, noise: str = ""
     return apply("abs", derivative(rate, name, people)) / declaration.summed(people, lacking)
 
 
+def _pace(declaration: Declaration, flow: int, name: str) -> Expr:
+    """The sensitivity, as a rate that a step must resolve.
+
+    Where a few cases move many healthy people, as by a call to vaccinate, it is huge and yet no
+    rate: the healthy act back on the cases only in proportion. There both count by their shares.
+    """
+    own, infected = declaration.flows[flow], declaration.infected
+    sensitivity, rate = _sensitivity(declaration, flow, name), network(declaration).totals[flow]
+    responds = (
+        name in infected and name in rate.names and {own.source, own.target}.isdisjoint(infected)
+    )
+    if not responds or own.source is None:
+        return sensitivity
+    change, source = apply("abs", derivative(rate, name, symbol(name))), symbol(own.source)
+    return apply("where", apply("gt", sensitivity * source, change), change / source, sensitivity)
+
+
 def _roughness_rate(scope: Scope, compartment: int, growth: Array) -> Array:
     """The rate r for which splitting diffusion from the flows and noise errs by about r³h².
 
@@ -141,9 +158,7 @@ def pilot_run(model: Model, start: Numeric, length: Numeric) -> Pilot:
         for n in names
     ]
     sensitivities = [
-        [total(_sensitivity(declaration, k, n) for k in chosen) for n in names]
-        + leaving
-        + variances
+        [total(_pace(declaration, k, n) for k in chosen) for n in names] + leaving + variances
         for chosen in (plain, [*plain, *form.saturating])
     ]
     births = [(k, flow.target) for k, flow in enumerate(declaration.flows) if flow.source is None]

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.integrate import solve_ivp
 
 import jaxepi
 from jaxepi import InputError, simulate
@@ -116,6 +117,24 @@ def test_vmap_over_several_rounds_of_members_gives_each_its_own_paths():
     betas, keys = np.linspace(0.5, 2, 11).tolist(), jax.random.split(KEY, 11)
     apart = list(map(final, betas, keys))
     np.testing.assert_allclose(jax.vmap(final)(np.array(betas), keys), apart, 1e-10)
+
+
+@pytest.mark.parametrize("groups", [{}, {"groups": {"age": ["young", "old"]}}])
+def test_many_who_respond_to_a_few_cases_do_not_shorten_the_step(groups):
+    flows = {"S -> I": "0.5 * S * I / 1e7", "I ->": "0.2 * I"}
+    flows["S -> V"] = "0.3 * S * I**4 / (100**4 + I**4)"
+    model = jaxepi.Model(initial={"S": 1e7, "I": 10, "V": 0}, infected=["I"], flows=flows, **groups)
+
+    def slope(_, y):
+        infections, doses = 0.5 * y[0] * y[1] / 1e7, 0.3 * y[0] * y[1] ** 4 / (1e8 + y[1] ** 4)
+        return -infections - doses, infections - 0.2 * y[1], doses
+
+    times = np.linspace(0, 40, 9)
+    exact = solve_ivp(slope, (0, 40), [1e7, 10, 0], t_eval=times, rtol=1e-10, atol=1e-8).y
+    run = simulate(model, times)
+    assert run.dt >= 0.05
+    for name, own in zip("SIV", exact, strict=True):
+        np.testing.assert_allclose(run[name][0].reshape(9, -1)[:, 0], own, atol=5e-3 * own.max())
 
 
 def test_the_chosen_step_follows_the_rates_and_is_accurate():

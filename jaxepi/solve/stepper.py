@@ -50,7 +50,7 @@ def _chunk(steps: int) -> tuple[int, ...]:
 def _chunks_kept(state: State, most: int) -> int:
     """The starts of chunks that a backward pass on a GPU keeps."""
     size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))
-    return min(max(int(_GPU_BYTES / size) - _IN_A_CHUNK, 3), most)
+    return min(max(int(_GPU_BYTES / size) - _IN_A_CHUNK, 2), most)
 
 
 def is_fusable(

@@ -61,7 +61,7 @@ def test_a_long_gradient_is_right_in_a_fraction_of_the_memory():
     assert slope == pytest.approx(differences(final, model, "death"), rel=1e-6)
 
 
-@pytest.mark.parametrize(("checkpoints", "chunk"), [(2, ()), (5, ()), (64, ()), (3, (2, 3))])
+@pytest.mark.parametrize(("checkpoints", "chunk"), [(2, ()), (5, ()), (64, ()), (2, (2, 3))])
 def test_the_loop_has_the_derivatives_of_a_scan(checkpoints, chunk):
     def step(rate, state):
         later = jnp.sin(rate * state[1]) + state[1] / 2

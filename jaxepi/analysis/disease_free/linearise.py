@@ -226,7 +226,7 @@ class Linearised:
             return self
         slopes = tuple(s._replace(value=at_zero(s.value, self.fading)) for s in self.slopes)
         kept = [name for name in self.live if name not in self.fading]
-        flows = [flow._replace(rate=at_zero(flow.rate, self.fading)) for flow in self.flows]
+        flows = [_with_empty(flow, self.fading) for flow in self.flows]
         live = needed(kept, flows, [slope for *_, slope in slopes])
         start = tuple(self.start[self.live.index(name)] for name in live)
         within = _within(flows, live, self.grouped)
@@ -255,6 +255,14 @@ def cut(grouped: Declaration | None, flow: Flow, names: Collection[str]) -> Flow
         return kept
     lost = (axis for axis in grouped.axes_of(flow) if axis not in grouped.axes_of(kept))
     return kept._replace(rate=grouped.summed(flow.rate, lost))
+
+
+def _with_empty(flow: Flow, names: Collection[str]) -> Flow:
+    """`flow` while `names` are empty. It still stops with its source, where S / (S + R) cancels."""
+    rate, source = at_zero(flow.rate, names), flow.source
+    if source and vanishes(flow.rate, [source]) and not vanishes(rate, [source]):
+        rate = apply("where", apply("gt", symbol(source), 0), rate, 0)
+    return flow._replace(rate=rate)
 
 
 def _within(
@@ -349,9 +357,7 @@ def linearise(declaration: Declaration, everything: bool = False) -> Linearised:
 
     def free(flows: Iterable[Flow], *, imports: bool = False) -> list[Flow]:
         chosen = (f for f in flows if (f.target in carriers) == imports)
-        return [
-            f._replace(rate=at_zero(f.rate, zero)) for f in chosen if not vanishes(f.rate, zero)
-        ]
+        return [_with_empty(flow, zero) for flow in chosen if not vanishes(flow.rate, zero)]
 
     slopes = _slopes(declared, ordered, slope_of)
     kicks = [_slopes(declared, ordered, slope_of, moved(event)) for event in events]

@@ -228,6 +228,17 @@ def test_doses_that_keep_the_susceptibles_empty_leave_an_exact_threshold():
     assert [result.gradient[name] for name in parameters] == pytest.approx([100, -150], rel=1e-4)
 
 
+@pytest.mark.parametrize(("waning", "susceptible"), [(0, 0), (0.005, 0), (0.01, 300)])
+def test_doses_shared_with_the_recovered_go_to_the_susceptibles_alone(waning, susceptible):
+    flows = {"S -> I": "0.5 * S * I / 1000", "I -> R": "0.2 * I", "V -> S": "waning * V"}
+    flows |= {"S -> V": "7 * S / (S + R)", "R -> V": "7 * R / (S + R)"}
+    initial = {"S": 1000, "I": 1e-6, "R": 0, "V": 0}
+    model = Model(initial=initial, infected=["I"], parameters={"waning": waning}, flows=flows)
+    growth = threshold(model)
+    assert growth.value == pytest.approx(0.5 * susceptible / 1000 - 0.2, abs=1e-6)
+    assert growth.r0[0] == pytest.approx(2.5 * susceptible / 1000, abs=1e-5)
+
+
 def test_a_fixed_number_taken_from_the_infected_leaves_no_threshold():
     flows = {"S -> I": "0.0004 * S * I", "I ->": "0.1 * I", "I -> R": "where(I > 0, tests, 0)"}
     model = declared({"S": 995, "I": 5, "R": 0}, "I", flows, parameters={"tests": 3})

@@ -51,7 +51,8 @@ def _costs(axes: Axes, policy: FeedbackPolicy) -> None:
     losses, errors = zip(*((own.loss, 2 * own.loss_stderr) for own in shown.values()), strict=True)
     axes.errorbar(losses, list(shown), xerr=errors, fmt="o")
     axes.axvline(0, color=colour(0), linewidth=0.8)
-    label = f"cost above the feedback's {policy.cost:.4g},\nwith two standard errors"
+    shown = f"{policy.cost:,.0f}" if 1e3 <= abs(policy.cost) < 1e10 else f"{policy.cost:.4g}"
+    label = f"cost above the feedback's {shown},\nwith two standard errors"
     axes.set(xlabel=label, ylim=(len(shown) - 0.5, -0.5))
     axes.locator_params("x", nbins=4)
 

@@ -38,7 +38,7 @@ from jaxepi.solve.state import Ledger, Sources, State
 from jaxepi.solve.step import Leg, Machinery, take_step
 
 # The room for states in a backward pass on a GPU, and how many of them undoing one chunk takes.
-_GPU_BYTES, _IN_A_CHUNK = 1.5 * 2**30, 18
+_GPU_BYTES, _IN_A_CHUNK = 1.375 * 2**30, 18
 _FEW_COMPARTMENTS = 6
 
 
@@ -50,7 +50,7 @@ def _chunk(steps: int) -> tuple[int, ...]:
 def _chunks_kept(state: State, most: int) -> int:
     """The starts of chunks that a backward pass on a GPU keeps."""
     size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))
-    return min(max(int(_GPU_BYTES / size) - _IN_A_CHUNK, 2), most)
+    return min(max(int(_GPU_BYTES / size) - _IN_A_CHUNK, 3), most)
 
 
 def is_fusable(

@@ -265,7 +265,7 @@ def equilibrium(
             (unsettled, Failure.UNSETTLED), (~bounded.all(), Failure.UNBOUNDED)
         )
     start = _weighted(weights, per_compartment(scope, part, part.start))
-    state, rests = relax(free_field(scope, part, weights), start, ramps)
+    state, rests = relax(free_field(scope, part, weights), start, ramps, twice=True)
     return state, first_failure((~rests, Failure.UNSETTLED))
 
 
@@ -343,13 +343,16 @@ def _outer_spectrum(matrix: Array) -> Array:
 
 
 def relax(
-    field: Callable[[Array], Array], start: Array, ramps: Numeric = 0.0
+    field: Callable[[Array], Array], start: Array, ramps: Numeric = 0.0, *, twice: bool = False
 ) -> tuple[Array, Bool[Array, ""]]:
     """Follow dx/dt = field(x) to rest, by implicit steps that lengthen as the motion slows.
 
     The steps keep whatever the flows conserve. Also returns whether the end is a stable rest.
     A compartment below its entry of `ramps` holds next to nobody, so its speed limits no step.
     A `start` with rows holds a system in each.
+
+    The steps are too rough where the end depends on the way, as when a stock runs out. If it is
+    followed `twice`, in steps of two lengths, the end counts as a rest only if both reach it.
     """
     eps, identity = jnp.finfo(start.dtype).eps, jnp.eye(start.shape[-1], dtype=start.dtype)
     slopes = functools.partial(jacobians, field)
@@ -363,22 +366,27 @@ def relax(
         step = jnp.minimum(step, eps**-0.6 / size(jnp.where(ramped, 0, matrix)))
         return jnp.linalg.solve(identity / step - matrix, field(state)[..., None])[..., 0], step
 
-    def attempt(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+    def attempt(
+        most: Array, carry: tuple[Array, Array], _: None
+    ) -> tuple[tuple[Array, Array], None]:
         state, step = carry
         change, step = move(state, step)
         reach = jnp.max(jnp.abs(change) / (state + 1e-3 * state.sum(-1, keepdims=True) + eps**2))
         # A long implicit step would turn growth round, and run back to an unstable state.
         forward = jnp.all(step * jnp.linalg.diagonal(slopes(state)) * (state > 0) < 0.9)
-        good = (reach < 0.5) & forward & jnp.all(state + change >= -(eps**0.5) * state.sum())
+        good = (reach < most) & forward & jnp.all(state + change >= -(eps**0.5) * state.sum())
         state = jnp.where(good, jnp.maximum(state + change, 0), state)
-        return (state, step * jnp.where(good, jnp.where(reach < 0.2, 2, 1), 0.4)), None
+        return (state, step * jnp.where(good, jnp.where(reach < 0.4 * most, 2, 1), 0.4)), None
 
-    def search(start: Array) -> Array:
-        first = 0.1 / size(slopes(start))
+    def search(most: Array) -> Array:
+        begin = lax.stop_gradient(start)
+        first = 0.2 * most / size(slopes(begin))
         more = _STEPS_TO_EMPTY * start.shape[-1] if jnp.ndim(ramps) else 0
-        return lax.scan(attempt, (start, first), length=_RELAXATION_STEPS + more)[0][0]
+        step = functools.partial(attempt, most)
+        return lax.scan(step, (begin, first), length=_RELAXATION_STEPS + more)[0][0]
 
-    near_rest = lax.stop_gradient(search(lax.stop_gradient(start)))
+    ends = lax.stop_gradient(lax.map(search, jnp.asarray([0.5, 0.7][: 1 + twice], start.dtype)))
+    near_rest = ends[0]
     # Newton steps from the answer give it its derivatives; a conserved total keeps the start's.
     polish = functools.partial(move, step=jnp.inf)
     state = lax.scan(
@@ -387,7 +395,8 @@ def relax(
         length=4,
     )[0]
     matrix = slopes(near_rest)
-    still = jnp.abs(state - near_rest).sum() <= eps**0.33 * (near_rest.sum() + eps * start.sum())
+    apart = jnp.abs(state - ends).reshape(len(ends), -1).sum(axis=1).max()
+    still = apart <= eps**0.33 * (near_rest.sum() + eps * start.sum())
     values = (_outer_spectrum if start.ndim == 1 else jax.vmap(_outer_spectrum))(matrix)
     small = eps**0.5 * size(matrix)
     # Implicit steps spiral into the centre of a neutral cycle, which the flow never reaches.

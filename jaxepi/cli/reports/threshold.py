@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 _VERDICTS = {"dies out": ("halves", "falls"), "invades": ("doubles", "grows")}
 # A slope this steep at 0 is a jump of λ, which only rounding has kept finite.
 _ENDLESS = 1e18
+_NO_R0 = "R0 needs a disease-free state that can be solved for. λ does not, and gives the verdict."
 # A doubling time is given if the growth at the start is within this share of λ.
 _SAME_GROWTH = 0.05
 _UNDECIDED = (
@@ -185,6 +186,7 @@ def report(
         f"λ = {with_error(growth.value, growth.stderr)}  ({_how(growth)})",
         f"R0 = {numbers}  (without noise{', in each regime alone' if len(r0) > 1 else ''})",
         *[f"R̂ = {corrected}  (the R0 that has this λ without noise)"] * (corrected != numbers),
+        *[_NO_R0] * all(map(math.isnan, r0)),
         _verdict(growth, units),
     ]
     if growth.assumptions:

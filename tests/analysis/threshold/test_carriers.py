@@ -239,6 +239,16 @@ def test_doses_shared_with_the_recovered_go_to_the_susceptibles_alone(waning, su
     assert growth.r0[0] == pytest.approx(2.5 * susceptible / 1000, abs=1e-5)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("use", ["where(K > 0, 2, 0)", "0.01 * K"])
+def test_a_stock_that_runs_out_leaves_as_many_susceptible_as_its_course_does(use):
+    flows = {"S -> I": "0.5 * S * I / 1000", "I ->": "0.2 * I"}
+    flows |= {"S -> V": f"{use} * S / 1000", "K ->": use}
+    growth = threshold(declared({"S": 1000, "I": 1e-6, "V": 0, "K": 400}, ["I"], flows))
+    assert abs(growth.value - (0.5 * np.exp(-0.4) - 0.2)) < 1e-6 + 4 * growth.stderr
+    assert growth.stderr < 1e-4
+
+
 def test_a_fixed_number_taken_from_the_infected_leaves_no_threshold():
     flows = {"S -> I": "0.0004 * S * I", "I ->": "0.1 * I", "I -> R": "where(I > 0, tests, 0)"}
     model = declared({"S": 995, "I": 5, "R": 0}, "I", flows, parameters={"tests": 3})

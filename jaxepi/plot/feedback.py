@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxepi.analysis.alternatives.wording import rounded
 from jaxepi.plot.style import colour, panels, styled
 from jaxepi.policy.feedback.result import FeedbackPolicy
 
@@ -51,8 +52,7 @@ def _costs(axes: Axes, policy: FeedbackPolicy) -> None:
     losses, errors = zip(*((own.loss, 2 * own.loss_stderr) for own in shown.values()), strict=True)
     axes.errorbar(losses, list(shown), xerr=errors, fmt="o")
     axes.axvline(0, color=colour(0), linewidth=0.8)
-    shown = f"{policy.cost:,.0f}" if 1e3 <= abs(policy.cost) < 1e10 else f"{policy.cost:.4g}"
-    label = f"cost above the feedback's {shown},\nwith two standard errors"
+    label = f"cost above the feedback's {rounded(policy.cost)},\nwith two standard errors"
     axes.set(xlabel=label, ylim=(len(shown) - 0.5, -0.5))
     axes.locator_params("x", nbins=4)
 
